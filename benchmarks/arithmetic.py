@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from minimaxix import _loop
-from minimaxix._boundary.task import prepare
-from minimaxix._program import Layout
+from minimaxix._api.task import prepare
+from minimaxix._tracing.program import Layout
 
 from .tables import duration, fastest, print_table
 

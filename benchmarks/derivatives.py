@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import minimaxix as mx
-from minimaxix._derivative import rule
+from minimaxix._sensitivity import rule
 
 from .tables import timed
 

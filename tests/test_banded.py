@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import minimaxix as mx
-from minimaxix._boundary.task import prepare
+from minimaxix._api.task import prepare
+from minimaxix._linalg.band import BandFactor
 from minimaxix._methods.interior_point.banded import BandedModel
-from minimaxix._numerics.band import BandFactor
-from minimaxix._program import Layout
+from minimaxix._tracing.program import Layout
 
 
 def chain(bandwidth):

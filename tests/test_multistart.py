@@ -108,7 +108,7 @@ def test_ctrl_c_leaves_the_remaining_starts_unsolved(monkeypatch):
         if len(counts) == 4:
             _thread.interrupt_main()
 
-    monkeypatch.setattr("minimaxix._multistart.progress.ProgressBar.add", interrupt_once)
+    monkeypatch.setattr("minimaxix._api.multistart.progress.ProgressBar.add", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         mx.multistart(tilted_well, np.linspace(-2, 2, 3_000_000))
     for thread in threading.enumerate():

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from minimaxix._program import Layout, trace
-from minimaxix._selection import select
+from minimaxix._tracing.program import Layout, trace
+from minimaxix._tracing.selection import select
 
 T = np.linspace(0.1, 1, 60)
 A = np.random.default_rng(0).normal(size=(60, 60))

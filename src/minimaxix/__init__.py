@@ -1,23 +1,30 @@
 """Finite minimax optimisation in JAX: minimise max_i f_i(x) under constraints."""
 
 from . import compat, plot, problems
-from ._methods.adaptive_ncp import AdaptiveNCP
-from ._methods.gradient_projection import GradientProjection
+from ._api.multistart import multistart
+from ._api.multistart.result import Minimum, Multistart
+from ._api.solution import History, Multipliers, Solution
+from ._api.solve import solve
+from ._driver.status import Status
 from ._methods.interior_point import InteriorPoint
 from ._methods.protocol import Method
-from ._methods.qp_free import QPFree
+from ._methods.published.adaptive_ncp import AdaptiveNCP
+from ._methods.published.gradient_projection import GradientProjection
+from ._methods.published.qp_free import QPFree
+from ._methods.published.sub_feasible import SubFeasible
 from ._methods.smoothing import Smoothing
-from ._methods.sub_feasible import SubFeasible
-from ._multistart import multistart
-from ._solution import Solution
-from ._solve import solve
-from ._status import Status
+from ._model.evaluations import Evaluations
 
 __all__ = [
     "AdaptiveNCP",
+    "Evaluations",
     "GradientProjection",
+    "History",
     "InteriorPoint",
     "Method",
+    "Minimum",
+    "Multipliers",
+    "Multistart",
     "QPFree",
     "Smoothing",
     "Solution",

@@ -7,7 +7,7 @@ import plane
 import pytest
 
 import minimaxix as mx
-from minimaxix._methods.adaptive_ncp import fischer_burmeister, residual
+from minimaxix._methods.published.adaptive_ncp import fischer_burmeister, residual
 
 ROUNDING = 1e-12
 

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Problem
-from .._report import Report
+from .._model.evaluations import Evaluations
+from .._model.problem import Problem
+from .._optimality.report import Report
 
 # A handful of matrices of this order fill several gigabytes, and one factorisation takes seconds.
 DENSE_LIMIT = 10_000
@@ -55,6 +56,10 @@ class Method(ABC):
     def chosen_count(self, problem: Problem) -> int | None:
         """How many components a report covers, if not all."""
         return None
+
+    def initial_evaluations(self, problem: Problem) -> Evaluations:
+        """What `init` evaluates."""
+        return Evaluations()
 
     def default_tol(self, dtype: Any) -> float:
         """The tolerance when the caller gives none."""

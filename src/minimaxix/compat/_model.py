@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._boundary.functions import trace_function
-from .._program import Layout
+from .._api.functions import trace_function
+from .._tracing.program import Layout
 from ._arrays import Floats, as_bound, as_floats, as_linear, is_absent, joined
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._solution import Solution
-from .._status import Status
+from .._api.solution import Solution
+from .._driver.status import Status
 from ._arrays import Floats
 from ._model import Model
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._solve import solve
+from .._api.solve import solve
 from ._arrays import Floats, as_column
 from ._model import Model, read_model
 from ._options import Options, read_options

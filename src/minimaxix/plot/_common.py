@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._solution import History, Solution
+from .._api.solution import History, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

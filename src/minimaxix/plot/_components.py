@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._solution import Solution
+from .._api.solution import Solution
 from ._common import HIGHLIGHT, axes, flat, legend, on_host
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._boundary.task import Task, prepare
-from .._program import Layout
-from .._solve import Functions
+from .._api.solve import Functions
+from .._api.task import Task, prepare
+from .._tracing.program import Layout
 from ._common import Run, Runs, axes, legend, read_runs
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._multistart.result import Multistart
+from .._api.multistart.result import Multistart
 from ._common import HIGHLIGHT, axes, legend
 
 if TYPE_CHECKING:

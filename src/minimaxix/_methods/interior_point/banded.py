@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.band import band_product
-from ..._numerics.stacks import cut, join
-from ..._problem import Problem
+from ..._linalg.band import band_product
+from ..._linalg.stacks import cut, join
+from ..._model.problem import Problem
 from .banded_matrix import BandedNewtonMatrix, Springs
 from .barrier import Barrier
 from .colouring import FullRows, LocalRows, hessian_band, rows_of

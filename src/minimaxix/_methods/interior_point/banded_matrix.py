@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.band import BandFactor, band_product
-from ..._numerics.cholesky import Cholesky
+from ..._linalg.band import BandFactor, band_product
+from ..._linalg.cholesky import Cholesky
 
 # Conjugate gradients that win back what the jitter took. More seldom save a step.
 _SHARPENINGS = 20

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.stacks import cut, join
-from ..._problem import Problem
+from ..._linalg.stacks import cut, join
+from ..._model.problem import Problem
 
 
 @jax.tree_util.register_dataclass

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.band import band_product, shifted
-from ..._numerics.products import probe
-from ..._problem import Problem
+from ..._linalg.band import band_product, shifted
+from ..._linalg.products import probe
+from ..._model.problem import Problem
 from .barrier import unit
 
 # A function with at most this many outputs may depend on the whole chain. Each costs a pass over

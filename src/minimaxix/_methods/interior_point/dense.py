@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.cholesky import Cholesky
-from ..._numerics.products import gram, matvec
-from ..._problem import Problem
-from ..._report import DenseJacobian
+from ..._linalg.cholesky import Cholesky
+from ..._linalg.products import gram, matvec
+from ..._model.problem import Problem
+from ..._optimality.report import DenseJacobian
 from .barrier import Barrier
 
 

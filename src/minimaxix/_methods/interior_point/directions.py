@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.products import probe
-from ..._numerics.stacks import join
+from ..._linalg.products import probe
+from ..._linalg.stacks import join
 from . import level
 from .barrier import Barrier, Memory
 from .footing import Footing

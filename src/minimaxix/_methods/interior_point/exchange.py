@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics.products import probe
-from ..._numerics.stacks import join
-from ..._problem import Problem
-from ..._report import DenseJacobian, Report
-from ..._selection import select
+from ..._linalg.products import probe
+from ..._linalg.stacks import join
+from ..._model.problem import Problem
+from ..._optimality.report import DenseJacobian, Report
+from ..._tracing.selection import select
 from .barrier import Barrier, Iterate, Memory, unit
 from .dense import DenseModel
 from .start import first_iterate, first_memory

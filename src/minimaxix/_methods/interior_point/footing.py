@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.stacks import join
-from ..._optimality import value_scales
+from ..._linalg.stacks import join
+from ..._optimality.check import value_scales
 from .barrier import Barrier, Iterate, Memory, natural_scales, unit
 from .newton import Model
 

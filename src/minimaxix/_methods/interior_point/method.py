@@ -7,8 +7,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from ..._problem import Problem
-from ..._report import Report
+from ..._model.problem import Problem
+from ..._optimality.report import Report
 from ..protocol import Method
 from . import exchange
 from .banded import BandedModel

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.stacks import join
+from ..._linalg.stacks import join
 from .banded import BandedModel
 from .barrier import Barrier, Iterate, Memory
 from .dense import DenseModel, Stiffness

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.products import probe
-from ..._report import Jacobian
+from ..._linalg.products import probe
+from ..._optimality.report import Jacobian
 from .barrier import Barrier, Iterate, Memory, natural_scales, unit
 
 # The level u starts this far above the sides, and is never raised beyond it on purpose.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._optimality import small
-from ..._report import Report
+from ..._optimality.check import small
+from ..._optimality.report import Report
 from . import level
 from .barrier import Barrier, Iterate, Memory
 from .directions import Forecast, correct, predict, regulariser

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ..._numerics.products import probe, ratio
-from ..._optimality import Assessment, assess
-from ..._problem import Problem
-from ..._program import Layout
-from ..._report import Report
+from ..._linalg.products import probe, ratio
+from ..._model.problem import Problem
+from ..._optimality.check import Assessment, assess
+from ..._optimality.report import Report
+from ..._tracing.program import Layout
 from ..protocol import Method
 from .box import Box
 from .descent import Driver

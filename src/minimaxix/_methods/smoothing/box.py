@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem import Problem
+from ..._model.problem import Problem
 
 
 class Box(NamedTuple):

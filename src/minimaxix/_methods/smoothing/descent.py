@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ..._program import Layout, flatten
+from ..._tracing.program import Layout, flatten
 
 # A round ends once the gradient is this fraction of its first, since the multipliers that it
 # works with are themselves only that much better than the last ones,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem import Problem
+from ..._model.problem import Problem
 
 
 class Merit(NamedTuple):

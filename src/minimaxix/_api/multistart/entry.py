@@ -1,0 +1,100 @@
+"""The entry point: it checks its arguments, and picks who drives the chunks."""
+
+import inspect
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from ..._tracing.program import Layout
+from ..arrays import as_point, is_plain_call, is_traced
+from ..functions import Functions
+from ..task import prepare
+from .chunk import Chunking
+from .host import drive_from_host
+from .result import Multistart
+from .traced import drive_in_a_loop
+
+_OPTIONS = [*inspect.getfullargspec(prepare).kwonlyargs]
+
+
+def multistart(
+    fun: Functions,
+    starts: Any,
+    *,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **solve_options: Any,
+) -> Multistart:
+    """Solve one problem from many starts, and keep the best.
+
+    It compiles once for any number of starts, works through them in chunks, and uses every
+    core. It also works under `jit` and `grad`, where a CPU device uses one core.
+
+    Args:
+        fun: As for `solve`.
+        starts: Like `x0`, with a leading axis that counts the starts.
+        batch_size: The most starts that one core or device takes at a time. By default it
+            follows from the size of the problem.
+        mesh: A `jax.sharding.Mesh` over whose devices to spread the starts. With several hosts,
+            each makes the same call and gets the whole result.
+        progress: Whether to show a bar with the count solved and the best value. It needs tqdm,
+            and does not work under `jit`.
+        **solve_options: Any keyword of `solve` but `warm_start`.
+
+    Returns:
+        A result with `.solutions`, `.best` and `.distinct()`.
+
+    Examples:
+        >>> import numpy as np, minimaxix as mx
+        >>> result = mx.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, np.linspace(-2, 2, 40))
+        >>> [round(float(solution.x), 2) for solution, count in result.distinct()]
+        [-1.03, 0.97]
+    """
+    for name in solve_options.keys() - _OPTIONS:
+        raise TypeError(f"multistart takes no {name}. Its solve options are {', '.join(_OPTIONS)}.")
+    if isinstance(starts, list) and {getattr(start, "ndim", 0) for start in starts} == {1}:
+        starts = jnp.stack(starts) if is_traced(starts) else np.stack(starts)
+    starts, dtype = as_point("starts", starts)
+    task = prepare(fun, _layout_of_one(starts), dtype, **solve_options)
+    chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh))
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True or False; got {progress!r}.")
+    if is_plain_call((task, starts)):
+        return drive_from_host(task, starts, chunking, bool(progress))
+    if progress:
+        raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")
+    return drive_in_a_loop(task, starts, chunking)
+
+
+def _layout_of_one(starts: Any) -> Layout:
+    layout = Layout.of(starts)
+    if len({shape[:1] for shape in layout.shapes}) > 1 or not layout.shapes[0]:
+        raise ValueError(
+            "starts must be like x0 with a leading axis of one length, but has the shapes"
+            f" {layout.shapes}. Stack a list of starts with jax.tree.map(lambda *a: jnp.stack(a),"
+            " *starts)."
+        )
+    return Layout(layout.structure, tuple(shape[1:] for shape in layout.shapes))
+
+
+def _as_batch_size(batch_size: Any) -> int | None:
+    if batch_size is None:
+        return None
+    if not isinstance(batch_size, numbers.Integral) or batch_size < 1:
+        raise ValueError(f"batch_size must be a positive integer, or None; got {batch_size!r}.")
+    return int(batch_size)
+
+
+def _as_mesh(mesh: Any) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. For all devices, pass"
+            ' jax.make_mesh((jax.device_count(),), ("starts",)).'
+        )
+    return Mesh(mesh.devices, mesh.axis_names)  # automatic axes, which inner loops need

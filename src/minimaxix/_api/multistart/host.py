@@ -1,0 +1,123 @@
+"""Drive the chunks from Python: a thread for each core, a progress bar, and Ctrl-C."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._linalg.batches import loops_over_batches
+from ..solution import Solution
+from ..task import Task
+from .chunk import Chunking, solve_chunk
+from .progress import ProgressBar
+from .result import Multistart, extent_of, index_of_best
+
+# A chunk is sized to take this many seconds at most, which is how long Ctrl-C may have to wait,
+_LONGEST = 0.1
+# and near the end is not split below this, where the call itself would cost a tenth.
+_SHORTEST = 0.003
+
+
+def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool) -> Multistart:
+    starts = jax.tree.map(np.asarray, starts)
+    total = len(jax.tree.leaves(starts)[0])
+    is_local = chunking.mesh is None
+    # Hosts must cut the starts alike, so only a local CPU may size its chunks by the clock.
+    is_threaded = is_local and loops_over_batches()
+    workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
+    dealer = _Dealer(total, chunking.capacity, workers, is_threaded)
+    data = jax.device_put(task) if is_local else task
+    columns: list[np.ndarray] = []
+
+    def solve(first: int, count: int) -> Solution:
+        indices = np.minimum(np.arange(first, first + chunking.capacity), total - 1)
+        chunk = jax.tree.map(lambda leaf: leaf[indices], starts)
+        solutions = _solutions(data, chunk, np.int32(count), chunking)
+        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solutions)
+        leaves = jax.tree.leaves(solutions)
+        if first == 0:
+            columns.extend(np.empty((total, *a.shape[1:]), a.dtype) for a in leaves)
+        for column, leaf in zip(columns, leaves, strict=True):
+            column[first : first + count] = leaf
+        bar.add(solutions)
+        return solutions
+
+    within_mesh = nullcontext() if chunking.mesh is None else jax.set_mesh(chunking.mesh)
+    with ProgressBar(total, progress) as bar, within_mesh:
+        # The first chunk comes alone, or each thread would compile the solver for itself.
+        began = time.perf_counter()
+        structure = jax.tree.structure(solve(*dealer.deal(0)))
+        rate = 1 / (time.perf_counter() - began)
+        _on_threads(partial(dealer.work, solve, rate), workers, dealer.stop)
+    solutions = jax.tree.unflatten(structure, columns)
+    index = index_of_best(np, solutions, np.asarray(task.tol))
+    best = jax.tree.map(lambda column: column[index], solutions)
+    return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
+
+
+@partial(jax.jit, static_argnums=3)
+def _solutions(task: Task, starts: Any, count: Array, chunking: Chunking) -> Solution:
+    return jax.vmap(task.solution)(solve_chunk(task, starts, count, chunking))
+
+
+class _Dealer:
+    """Hands out the starts in order, each run to whichever worker is free."""
+
+    def __init__(self, total: int, capacity: int, workers: int, by_the_clock: bool):
+        self._total, self._capacity, self._workers = total, capacity, workers
+        self._by_the_clock, self._next, self._lock = by_the_clock, 0, threading.Lock()
+
+    def deal(self, rate: float) -> tuple[int, int]:
+        """The first index and the length of a run, for a worker that solves `rate` a second."""
+        with self._lock:
+            first, left = self._next, self._total - self._next
+            count = self._capacity
+            if self._by_the_clock:
+                share = max(left / self._workers, rate * _SHORTEST)
+                count = max(int(min(count, rate * _LONGEST, share)), 1)
+            self._next += min(count, left)
+            return first, self._next - first
+
+    def work(self, solve: Callable[[int, int], Any], rate: float) -> None:
+        while (run := self.deal(rate))[1]:
+            began = time.perf_counter()
+            solve(*run)
+            rate = run[1] / (time.perf_counter() - began)
+
+    def stop(self) -> None:
+        with self._lock:
+            self._next = self._total
+
+
+def _on_threads(work: Callable[[], None], count: int, stop: Callable[[], None]) -> None:
+    if count == 1:
+        return work()
+    # JAX's context managers hold for one thread, so the ones that change results are passed on.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def work_in_context() -> None:
+        with jax.enable_x64(x64), jax.default_device(device):
+            work()
+
+    pool = ThreadPoolExecutor(count, "minimaxix")
+    try:
+        futures = [pool.submit(work_in_context) for _ in range(count)]
+        while wait(futures, _LONGEST).not_done:  # on Windows, only a timed wait hears Ctrl-C
+            pass
+        for future in futures:
+            future.result()
+    finally:
+        stop()
+        pool.shutdown(wait=False)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,42 @@
+"""The bar of `progress=True`."""
+
+import threading
+from typing import Any, Self
+
+import numpy as np
+
+from ..solution import Solution
+
+
+class ProgressBar:
+    """Shows the count solved and the best value. Any thread may add to it."""
+
+    def __init__(self, total: int, is_shown: bool):
+        self._bar = _tqdm()(total=total, unit="start") if is_shown else None
+        self._solved, self._best, self._lock = 0, np.inf, threading.Lock()
+
+    def add(self, solutions: Solution) -> None:
+        if self._bar is None:
+            return
+        values = solutions.value[solutions.success]
+        with self._lock:
+            self._solved += values.size
+            self._best = min(self._best, float(values.min(initial=np.inf)))
+            self._bar.set_postfix_str(f"solved={self._solved}, best={self._best:.8g}", False)
+            self._bar.update(solutions.value.size)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _tqdm() -> Any:
+    try:
+        # Plain text also shows in a notebook, and unlike a widget it stays in the saved file.
+        from tqdm import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    return tqdm

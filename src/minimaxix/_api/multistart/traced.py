@@ -1,0 +1,39 @@
+"""Drive the chunks from inside a compiled loop, for `jit`, `vmap` and `grad`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._driver.loop import Outcome
+from ..._sensitivity import attach
+from ..solution import Solution
+from ..task import Task
+from .chunk import Chunking, solve_chunk
+from .result import Multistart, extent_of, index_of_best
+
+
+@partial(jax.jit, static_argnums=2)
+def drive_in_a_loop(task: Task, starts: Any, chunking: Chunking) -> Multistart:
+    starts = lax.stop_gradient(starts)
+    total = len(jax.tree.leaves(starts)[0])
+    chunking = Chunking(min(chunking.batch_size, -(-total // chunking.devices)), chunking.mesh)
+
+    def solve(first: Array) -> Outcome:
+        indices = jnp.minimum(first + jnp.arange(chunking.capacity), total - 1)
+        chunk = jax.tree.map(lambda leaf: leaf[indices], starts)
+        return solve_chunk(lax.stop_gradient(task), chunk, total - first, chunking)
+
+    def finish(x0: Any, outcome: Outcome) -> Solution:
+        return task.solution(attach(task.settings, task.problem(x0)[0], outcome))
+
+    chunks = lax.map(solve, jnp.arange(0, total, chunking.capacity))
+    join = lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:total]
+    outcomes = jax.tree.map(join, chunks)
+    solutions = jax.vmap(finish)(starts, outcomes)
+    index = index_of_best(jnp, lax.stop_gradient(solutions), task.tol)
+    # The best gets derivatives of its own, which the NaNs of failed starts cannot reach.
+    best = finish(*jax.tree.map(lambda leaf: leaf[index], (starts, outcomes)))
+    return Multistart(solutions, best, extent_of(jnp, starts))

@@ -1,0 +1,98 @@
+"""The main entry point."""
+
+from typing import Any
+
+import jax
+
+from .._methods.protocol import Method
+from .._sensitivity import solve_flat
+from .._tracing.program import Layout
+from .arrays import as_point
+from .functions import Functions
+from .solution import Solution
+from .task import Task, check_warm_start, prepare
+
+
+def solve(
+    fun: Functions,
+    x0: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    ineq: Functions | None = None,
+    eq: Functions | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    absolute: Any = False,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimise `max(fun(x))` subject to `ineq(x) <= 0`, `eq(x) == 0` and `bounds`.
+
+    It works under `jit`, `vmap` and `grad`. Wrong shapes, types and settings raise at once;
+    anything that depends on values comes back as a status.
+
+    Args:
+        fun: The components: `f(x, *args)` returning a scalar, an array or a pytree of arrays, or
+            a list of such functions. Write them with `jax.numpy`; JAX supplies the derivatives.
+        x0: The start: a scalar, an array, a list of numbers or any pytree. Its float type sets
+            the working precision.
+        args: Further arguments of all the functions. They are traced, so new values need no new
+            compilation.
+        ineq: Like `fun`; every output must be at most zero.
+        eq: Like `fun`; every output must be zero.
+        bounds: `(lower, upper)`, each `None`, a scalar or shaped like `x0`. Infinite entries
+            are free.
+        absolute: `True` minimises `max(abs(fun(x)))`; a boolean mask does so for some components.
+        method: The method and its settings; `InteriorPoint()` by default.
+        tol: The bound on `kkt_error` for success; by default the method's own.
+        max_steps: The limit on iterations; by default the method's own.
+        warm_start: An earlier solution, whose point and multipliers replace `x0`.
+        history: Whether to record F, the violation, the error and x at each step.
+        verbose: Whether to print a line for each step.
+
+    Returns:
+        The solution, or after a failure the best point seen. Check its `success`.
+
+    Examples:
+        >>> import jax.numpy as jnp, minimaxix as mx
+        >>> sol = mx.solve(lambda x: jnp.array([x**2, (x - 2) ** 2]), 5.0)
+        >>> bool(sol.success), round(float(sol.x), 3), round(float(sol.value), 3)
+        (True, 1.0, 1.0)
+    """
+    x0, dtype = as_point("x0", x0)
+    task = prepare(
+        fun,
+        Layout.of(x0),
+        dtype,
+        args=args,
+        ineq=ineq,
+        eq=eq,
+        bounds=bounds,
+        absolute=absolute,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        verbose=verbose,
+    )
+    if warm_start is not None:
+        check_warm_start(warm_start, task)
+    try:
+        return _solve(task, x0, warm_start)
+    except NotImplementedError as error:
+        error.add_note(
+            "The solver needs first and second derivatives of fun, ineq and eq. Replace the"
+            " operation that lacks them, or give it a rule with jax.custom_jvp."
+        )
+        raise
+
+
+@jax.jit
+def _solve(task: Task, x0: Any, warm_start: Solution | None) -> Solution:
+    # GPUs would otherwise multiply float32 matrices with ten bits of mantissa.
+    with jax.default_matmul_precision("highest"):
+        problem, x = task.problem(x0, warm_start)
+        return task.solution(solve_flat(task.settings, problem, x, task.max_steps))

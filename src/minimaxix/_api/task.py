@@ -1,0 +1,186 @@
+"""A checked call of `solve`: how it becomes a `Problem`, and how the outcome becomes a result."""
+
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._driver.loop import Outcome, Settings
+from .._methods.interior_point import InteriorPoint
+from .._methods.protocol import Method
+from .._model.evaluations import Evaluations
+from .._model.problem import Problem
+from .._optimality.check import typical_sizes
+from .._tracing.program import Layout, Program, flatten
+from .arrays import as_bounds, as_mirror
+from .functions import trace_function
+from .solution import History, Multipliers, Solution
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Task:
+    """Everything about a solve but its start. The static fields key the compiled solver."""
+
+    settings: Settings = field(metadata={"static": True})
+    programs: tuple[Program, Program, Program] = field(metadata={"static": True})
+    constants: Any
+    lower: Any
+    upper: Any
+    mirror: Any
+    tol: Any
+    max_steps: Any
+
+    def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
+        """The flat problem and the flat start."""
+        dtype = self.tol.dtype
+        x = flatten(x0, dtype)
+        typical, multipliers = typical_sizes(x), None
+        if warm_start is not None:
+            resumed = flatten(warm_start.x, dtype)
+            x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
+            multipliers = self._stack(warm_start.multipliers, dtype)
+        return self._problem(typical, multipliers), x
+
+    def solution(self, outcome: Outcome) -> Solution:
+        point, variables = outcome.point, self.programs[0].variables
+        fun, ineq, eq = (program.output for program in self.programs)
+        problem = self._problem(point.x, None)
+        weights, of_ineq, of_eq = problem.split(point.multipliers)
+        unpadded = lambda rows: jnp.where(rows == problem.padding, -jnp.inf, rows)
+        history = None
+        if (trail := outcome.trail) is not None:
+            points = jax.vmap(variables.unflatten)(trail.x)
+            history = History(trail.value, trail.violation, trail.kkt_error, points)
+        return Solution(
+            x=variables.unflatten(point.x),
+            components=fun.unflatten(unpadded(point.rows[: fun.size])),
+            value=unpadded(point.value),
+            violation=point.violation,
+            multipliers=Multipliers(
+                components=fun.unflatten(problem.signed(weights)),
+                ineq=ineq.unflatten(of_ineq),
+                eq=eq.unflatten(of_eq),
+                lower=variables.unflatten(_positive_part(-point.bound_multipliers)),
+                upper=variables.unflatten(_positive_part(point.bound_multipliers)),
+            ),
+            active=fun.unflatten(jnp.any(outcome.active.reshape(-1, fun.size), axis=0)),
+            kkt_error=point.error,
+            status=outcome.status,
+            steps=outcome.steps,
+            history=history,
+            _cause=outcome.cause,
+            evaluations=Evaluations(*outcome.evaluations),
+        )
+
+    def _problem(self, typical: Any, multipliers: Array | None) -> Problem:
+        data = self.constants, self.lower, self.upper, self.mirror
+        return Problem(self.programs, *data, typical, self.tol, multipliers, np.True_)  # type: ignore[arg-type]
+
+    def _stack(self, multipliers: Multipliers, dtype: Any) -> Array:
+        weights = flatten(multipliers.components, dtype)
+        if self.mirror is not None:
+            weights = jnp.maximum(jnp.concatenate([weights, -weights]), 0)
+        return jnp.concatenate([weights, flatten((multipliers.ineq, multipliers.eq), dtype)])
+
+
+def _positive_part(x: Array) -> Array:
+    return x * (x > 0) + 0.0  # a product passes on a NaN derivative; the sum clears -0.0
+
+
+def prepare(
+    fun: Any,
+    variables: Layout,
+    dtype: Any,
+    *,
+    args: Any = (),
+    ineq: Any = None,
+    eq: Any = None,
+    bounds: Any = None,
+    absolute: Any = False,
+    method: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: Any = False,
+    verbose: Any = False,
+) -> Task:
+    """Check the arguments of `solve` and trace its functions. Nothing is compiled yet."""
+    if isinstance(args, list):
+        raise TypeError("args must be a tuple: tuple(args) for several, or (args,) for one list.")
+    args = args if type(args) is tuple else (args,)
+    method = _as_method(method)
+    tol = _as_tol(method.default_tol(dtype) if tol is None else tol, dtype)
+    limit = method.default_max_steps(dtype) if max_steps is None else max_steps
+    max_steps = _as_max_steps(limit)
+    for name, flag in {"history": history, "verbose": verbose}.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, and not traced; got {flag!r}.")
+    if history and isinstance(max_steps, jax.core.Tracer):
+        raise TypeError("With history=True, max_steps sets a shape, so it cannot be traced.")
+
+    lower, upper = as_bounds(bounds, variables, dtype)
+    functions = {"fun": fun, "ineq": ineq, "eq": eq}.items()
+    traces = [trace_function(name, f, variables, dtype, args) for name, f in functions]
+    programs, constants = zip(*traces, strict=True)
+    mirror = None if absolute is False else as_mirror(absolute, programs[0].output, dtype)
+    settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
+    task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps)
+    method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
+    return task
+
+
+def check_warm_start(warm_start: Any, task: Task) -> None:
+    if not isinstance(warm_start, Solution):
+        raise TypeError(
+            f"warm_start must be the Solution of an earlier solve, not {type(warm_start).__name__}."
+            " To start from a point, pass it as x0."
+        )
+    old = warm_start.multipliers
+    given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
+    wanted = [task.programs[0].variables, *(program.output for program in task.programs)]
+    for (name, tree), layout in zip(given.items(), wanted, strict=True):
+        if (shapes := Layout.of(tree).shapes) != layout.shapes:
+            raise ValueError(
+                f"warm_start comes from a batch or another problem: its {name} has the shapes"
+                f" {shapes}, not {layout.shapes}. To reuse the point alone, pass its x as x0."
+            )
+
+
+def _as_method(method: Any) -> Method:
+    if method is None:
+        return InteriorPoint()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: write mx.{method.__name__}().")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an mx.Method such as mx.InteriorPoint(), not {method!r}.")
+    if type(method).__hash__ is None:
+        raise TypeError("method must be hashable: declare it with @dataclass(frozen=True).")
+    return method
+
+
+def _is_number(value: Any) -> bool:
+    return (
+        value.ndim == 0
+        if isinstance(value, Array | np.ndarray)
+        else isinstance(value, numbers.Real)
+    )
+
+
+def _as_tol(tol: Any, dtype: Any) -> Any:
+    if isinstance(tol, jax.core.Tracer) and tol.ndim == 0:
+        return tol.astype(dtype)
+    if not _is_number(tol) or not 0 < tol < 1:
+        raise ValueError(f"tol must be a number between 0 and 1, or None; got {tol!r}.")
+    return np.asarray(tol, dtype)
+
+
+def _as_max_steps(max_steps: Any) -> Any:
+    if isinstance(max_steps, jax.core.Tracer) and max_steps.ndim == 0:
+        return max_steps.astype(jnp.int32)
+    if not _is_number(max_steps) or not 0 <= max_steps < 2**31 or max_steps % 1:
+        raise ValueError(f"max_steps must be a whole number from 0 up, or None; got {max_steps!r}.")
+    return np.asarray(max_steps, np.int32)

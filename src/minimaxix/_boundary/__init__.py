@@ -1,1 +1,0 @@
-"""Where the user's functions and pytrees are checked, and turned into flat arrays and back."""

@@ -1,0 +1,1 @@
+"""Factorisations and products. Nothing here knows what a minimax problem is."""

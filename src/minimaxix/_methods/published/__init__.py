@@ -1,0 +1,1 @@
+"""The four published methods, each in the numbered steps of its paper."""

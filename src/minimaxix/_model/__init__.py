@@ -1,0 +1,1 @@
+"""The problem as flat functions and their derivatives."""

@@ -1,0 +1,1 @@
+"""The check that decides success. It owes nothing to a method."""

@@ -1,0 +1,98 @@
+"""The derivative rule around the loop. docs/derivatives.md says what it promises."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._driver.loop import Outcome, Settings, run
+from .._driver.status import Status
+from .._linalg.batches import case_by_case
+from .._model.problem import Problem
+from .._optimality.check import Assessment
+from .active import nearest_bounds
+from .failures import poison
+from .system import Family, Motion, backend, point_motion
+
+
+def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
+    """Run the loop. The outcome can be differentiated, to any order, though the loop never is."""
+    fixed, x0, max_steps = lax.stop_gradient((problem, x0, max_steps))
+    outcome = case_by_case(partial(run, settings), fixed.hoisted(), x0, max_steps)
+    return attach(settings, problem, outcome)
+
+
+def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
+    """`outcome`, which solves `problem`, with derivatives in its constants and bounds."""
+    data = problem.constants, problem.lower, problem.upper
+    solved = outcome.status == Status.CONVERGED
+    rest = replace(problem, constants=([], [], []), lower=None, upper=None, warm_multipliers=None)
+    rest, point = lax.stop_gradient((rest, outcome.point))
+    motion = _identity(settings, data, rest, point, solved)
+    return outcome._replace(point=point._replace(**motion._asdict()))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _identity(
+    settings: Settings, data: Any, rest: Problem, point: Assessment, solved: Array
+) -> Motion:
+    return Motion(point.x, point.rows, point.multipliers, point.bound_multipliers, point.value)
+
+
+@partial(_identity.defjvp, symbolic_zeros=True)
+@jax.default_matmul_precision("highest")  # the rule is traced later, outside the caller's setting
+def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Motion, Motion]:
+    data, rest, point, solved = primals
+    # Through the rule again, so that the tangents below have derivatives of their own.
+    result = _identity(settings, *primals)
+    leaves, structure = jax.tree.flatten(data)
+    given = dict(enumerate(jax.tree.leaves(tangents[0])))
+    moving = [i for i, tangent in given.items() if _is_moving(tangent)]
+    if not moving:
+        return result, jax.tree.map(jnp.zeros_like, result)
+
+    def family(values: list[Array]) -> Problem:
+        new = dict(zip(moving, values, strict=True))
+        merged = [new.get(index, leaf) for index, leaf in enumerate(leaves)]
+        constants, lower, upper = jax.tree.unflatten(structure, merged)
+        return replace(rest, constants=constants, lower=lower, upper=upper)
+
+    values, changes = [jnp.asarray(leaves[i]) for i in moving], [given[i] for i in moving]
+    # Selections on both sides of the linear map keep a failed solve's NaNs in, in either mode.
+    gated = [jnp.where(solved, change, jnp.zeros_like(change)) for change in changes]
+    guarded = jax.tree.map(lambda a: jnp.where(solved, a, lax.stop_gradient(a)), result)
+    point = point._replace(**guarded._asdict())
+
+    def others(values: list[Array], changes: list[Array], point: Assessment) -> Motion:
+        return point_motion(settings.method, family, values, changes, point)
+
+    known = solved
+    if backend(settings.method, rest) is None:
+        known, motion = jnp.array(False), jax.tree.map(jnp.zeros_like, result)
+    else:
+        # Outside `jit`, reverse mode would otherwise build the system even if nothing reads it.
+        motion = jax.checkpoint(others, prevent_cse=False)(values, gated, point)
+    motion = motion._replace(value=_envelope(family, values, gated, point))
+    valid = Motion(known, known, known, known, solved)
+    return result, poison(valid, motion, values, changes)
+
+
+def _envelope(
+    family: Family, values: list[Array], changes: list[Array], point: Assessment
+) -> Array:
+    """The change in F is that in the Lagrangian, with x and the multipliers held still."""
+
+    def lagrangian(values: list[Array]) -> tuple[Array, Array]:
+        problem = family(values)
+        return problem.lagrangian(point.x, point.multipliers), nearest_bounds(problem, point)
+
+    of_rows, of_bounds = jax.jvp(lagrangian, (values,), (changes,))[1]
+    return of_rows - jnp.sum(point.bound_multipliers * of_bounds)
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

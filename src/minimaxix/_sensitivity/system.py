@@ -1,0 +1,93 @@
+"""The linearised KKT conditions on the active set.
+
+With e marking the active components, and the held variables moved with their bounds:
+
+    H dx + J' dz  = -(the change in the gradient of the Lagrangian)
+         - e' dz  = 0
+    J dx - e dF   = -(the change in the active rows)
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._methods.interior_point import InteriorPoint
+from .._methods.protocol import DENSE_LIMIT, Method
+from .._model.problem import Problem
+from .._optimality.check import Assessment
+from .active import ActiveSet, nearest_bounds
+from .banded import banded_solver
+from .dense import Unknowns, dense_solver
+
+# The problem as a function of those of its arrays that are being differentiated.
+Family = Callable[[list[Array]], Problem]
+Backend = Callable[[Problem, Assessment], tuple[ActiveSet, Callable[[Unknowns], Unknowns]]]
+
+
+class Motion(NamedTuple):
+    """The parts of a solution that have derivatives, or those derivatives."""
+
+    x: Array
+    rows: Array
+    multipliers: Array
+    bound_multipliers: Array
+    value: Array
+
+
+def backend(method: Method, problem: Problem) -> Backend | None:
+    """What solves the system, or `None` if it is too large."""
+    if isinstance(method, InteriorPoint) and method.bandwidth is not None:
+        return partial(banded_solver, bandwidth=method.bandwidth)
+    return dense_solver if problem.n <= DENSE_LIMIT else None
+
+
+def point_motion(
+    method: Method, family: Family, values: list[Array], changes: list[Array], point: Assessment
+) -> Motion:
+    """How the solution moves as `values` move by `changes`."""
+    problem, x, multipliers = family(values), point.x, point.multipliers
+    prepare = backend(method, problem)
+    assert prepare is not None
+    active, solve = prepare(*lax.stop_gradient((problem, point)))
+    levels = (jnp.arange(problem.n_rows) < problem.n_components).astype(x.dtype)
+    free = jnp.concatenate([~active.held, jnp.ones(1, bool), active.rows])
+
+    def conditions(values: list[Array], x: Array) -> tuple[Array, Array]:
+        problem = family(values)
+        return problem.gradient(x, multipliers), problem.rows(x)
+
+    def response(dx: Array, dz: Array) -> tuple[Array, Array]:
+        bending = problem.hessian_product(x, multipliers, dx)
+        return bending + problem.gradient(x, dz), problem.jacobian_product(x, dx)
+
+    # One flat vector, because JAX cannot transpose a solve whose right side has a constant leaf.
+    def pack(dx: Array, level: Array, dz: Array) -> Array:
+        return jnp.where(free, jnp.concatenate([dx, level[None], dz]), 0)
+
+    def unpack(flat: Array) -> Unknowns:
+        flat = jnp.where(free, flat, 0)
+        return flat[: x.size], flat[x.size], flat[x.size + 1 :]
+
+    def matrix(flat: Array) -> Array:
+        dx, level, dz = unpack(flat)
+        of_gradient, of_rows = response(dx, dz)
+        return pack(of_gradient, -jnp.sum(levels * dz), of_rows - levels * level)
+
+    if problem.has_bounds:
+        of_bounds = jax.jvp(lambda v: nearest_bounds(family(v), point), (values,), (changes,))[1]
+        carried = jnp.where(active.held, of_bounds, 0)
+        of_gradient, of_rows = jax.jvp(conditions, (values, x), (changes, carried))[1]
+    else:
+        carried = jnp.zeros_like(x)
+        of_gradient, of_rows = jax.jvp(lambda v: conditions(v, x), (values,), (changes,))[1]
+    right = pack(-of_gradient, jnp.zeros((), x.dtype), -of_rows)
+    # Only `matrix` is differentiated for higher derivatives, so `solve` may decide on ranks.
+    inverse = lambda _, flat: pack(*solve(unpack(flat)))
+    dx, level, dz = unpack(lax.custom_linear_solve(matrix, right, inverse, symmetric=True))
+    more_gradient, more_rows = response(dx, dz)
+    pressure = jnp.where(active.held, -of_gradient - more_gradient, 0)
+    return Motion(carried + dx, of_rows + more_rows, dz, pressure, level)

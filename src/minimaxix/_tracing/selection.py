@@ -1,0 +1,124 @@
+"""Evaluate a few outputs of a long program without computing the others.
+
+Most long outputs come from operations that treat each position along one axis on its own. Those
+are applied again to the wanted positions alone, and the compiler drops the full arrays that
+nothing reads any more. Any other operation is computed in full, so the result is always exact.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from .program import Program
+from .walker import bind, interpret
+
+# Each of these leaves the positions along an axis apart, if its result still has that axis.
+_SEPARABLE = frozenset(
+    """
+    abs acos add add_any and asin atan atan2 broadcast_in_dim clamp complex concatenate conj
+    convert_element_type copy cos cosh div dot_general eq erf exp expm1 ge gt imag integer_pow le
+    log log1p logistic lt max min mul ne neg not or pow real reduce_max reduce_min reduce_prod
+    reduce_sum reshape rsqrt select_n sign sin sinh slice sqrt square squeeze sub tan tanh transpose
+    """.split()  # noqa: SIM905
+)
+_SHAPE_PARAMETERS = ("shape", "new_sizes", "limit_indices")
+_LONGEST_UNROLLED = 64  # `jnp.polyval` is a scan over the coefficients
+_MOST_LEAVES = 8
+
+
+class _Value(NamedTuple):
+    whole: Any
+    part: Any = None  # the wanted positions, where they were computed without the others
+
+
+def select(program: Program, constants: Sequence[Any], x: Array, indices: Array) -> Array:
+    """`program(constants, x)[indices]`."""
+    shapes = program.output.shapes
+    if len(shapes) > _MOST_LEAVES:
+        return program(constants, x)[indices]
+    inputs = [_Value(value) for value in (*constants, *program.variables.split(x))]
+    result, first = jnp.zeros(indices.shape, x.dtype), 0
+    for leaf, shape in enumerate(shapes):
+        if (size := math.prod(shape)) == 0:
+            continue
+        positions = jnp.unravel_index(jnp.clip(indices - first, 0, size - 1), shape or (1,))
+        axis = shape.index(max(shape)) if shape else 0
+        selector = _Selector(max(shape, default=1), positions[axis])
+        output = selector.run(program.jaxpr, inputs)[leaf]
+        if output.part is None:
+            found = jnp.reshape(output.whole, shape or (1,))[positions]
+        else:
+            found = output.part[
+                (*positions[:axis], jnp.arange(indices.size), *positions[axis + 1 :])
+            ]
+        result, first = jnp.where(indices >= first, found.astype(x.dtype), result), first + size
+    return result
+
+
+class _Selector(NamedTuple):
+    """Runs a jaxpr, and beside it the part at `indices` of every axis of this `length`."""
+
+    length: int
+    indices: Array
+
+    def run(self, jaxpr: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+        return interpret(jaxpr, inputs, self._apply, _Value)
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        name, settings = eqn.primitive.name, eqn.params
+        if name == "jit":
+            return self._call(settings["jaxpr"], inputs)
+        if name == "scan" and _is_short_fold(eqn):
+            return self._unroll(settings, inputs)
+        wholes = bind(eqn, [value.whole for value in inputs], settings)
+        if not self._is_separable(eqn):
+            return list(map(_Value, wholes))
+        shorten = lambda shape: tuple(self.indices.size if s == self.length else s for s in shape)
+        shapes = {key: shorten(settings[key]) for key in _SHAPE_PARAMETERS if key in settings}
+        (part,) = bind(eqn, list(map(self._part, inputs)), {**settings, **shapes})
+        return [_Value(wholes[0], part)]
+
+    def _call(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        return self.run(closed.jaxpr, [*map(_Value, closed.consts), *inputs])
+
+    def _unroll(self, settings: dict[str, Any], inputs: list[_Value]) -> list[_Value]:
+        start, end = settings["num_consts"], settings["num_consts"] + settings["num_carry"]
+        carry = inputs[start:end]
+        for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
+            items = [_Value(value.whole[step]) for value in inputs[end:]]
+            carry = self._call(settings["jaxpr"], [*inputs[:start], *carry, *items])
+        return carry
+
+    def _part(self, value: _Value) -> Any:
+        shape = jnp.shape(value.whole)
+        if value.part is not None or self.length not in shape:
+            return value.whole if value.part is None else value.part
+        return jnp.take(value.whole, self.indices, shape.index(self.length), mode="clip")
+
+    def _is_separable(self, eqn: JaxprEqn) -> bool:
+        name = eqn.primitive.name
+        if name not in _SEPARABLE or self.length < 2:
+            return False
+        *inputs, output = (v.aval.shape for v in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
+        if self.length not in output or any(s.count(self.length) > 1 for s in (*inputs, output)):
+            return False
+        axis, source = output.index(self.length), inputs[0]
+        if name == "concatenate":
+            return eqn.params["dimension"] != axis
+        if name == "slice":
+            return (
+                source[axis] == self.length and eqn.params["limit_indices"].count(self.length) == 1
+            )
+        if name == "reshape":
+            if self.length not in source or eqn.params["dimensions"] is not None:
+                return False
+            return math.prod(source[: source.index(self.length)]) == math.prod(output[:axis])
+        return True
+
+
+def _is_short_fold(eqn: JaxprEqn) -> bool:
+    return eqn.params["length"] <= _LONGEST_UNROLLED and len(eqn.outvars) == eqn.params["num_carry"]
