@@ -17,6 +17,10 @@ SEPARABLE = {
     "complex": lambda x: jnp.abs(jnp.exp(1j * jnp.outer(x, T)).T @ x),
     "columns": lambda x: (lambda b: b[:, 0] * b[:, 3])(jnp.outer(T, x)),
     "matrix": lambda x: jnp.sin(x[:3, None] * T[None, :]),
+    "stacked": lambda x: jnp.stack([x[0] * T, jnp.exp(x[1] * T)], axis=1),
+    "horner": lambda x: jax.lax.scan(lambda y, c: (y * T + c, None), 0 * T, x, reverse=True)[0],
+    "loop": lambda x: jax.lax.fori_loop(0, 3, lambda i, y: jnp.exp(-y) * x[i], x[3] * T),
+    "jitted": lambda x: jax.jit(lambda x: A[:, :4] @ x)(x),
     "leaves": lambda x: [jnp.where(T > 0.5, x[0] * T, x[1]), x[2], x[:0], x[3] * T[:25] ** 2],
 }
 COUPLED = {
@@ -27,6 +31,10 @@ COUPLED = {
     "joined": lambda x: jnp.concatenate([x[0] * T[:20], x[1] * T[20:]]) ** 2,
     "reshaped": lambda x: jnp.outer(x[:2], T).reshape(60, 2).sum(axis=1),
     "scan": lambda x: jax.lax.scan(lambda c, t: (c * x[0] + t,) * 2, x[1], T)[1],
+    "long loop": lambda x: jax.lax.fori_loop(0, 99, lambda i, y: y * x[0] + T, x[3] * T),
+    "loop over rows": lambda x: jax.lax.scan(lambda y, a: (y * x[0] + a, None), T, A)[0],
+    "stacked numbers": lambda x: jnp.stack([x[0] * t for t in T]),
+    "branch": lambda x: jax.lax.cond(x[0] > 0, lambda: x[1] * T, lambda: x[2] + T),
     "custom rule": lambda x: jax.nn.relu(x[0] * T - 0.2) * x[1],
 }
 
@@ -51,7 +59,9 @@ def test_values_and_derivatives_are_those_of_the_whole(kind):
         np.testing.assert_allclose(found, wanted, rtol=1e-12, atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", ["product", "rational", "sum of terms", "complex"])
+@pytest.mark.parametrize(
+    "kind", ["product", "rational", "sum of terms", "complex", "stacked", "horner", "loop"]
+)
 def test_the_other_outputs_cost_no_arithmetic(kind):
     x, few, _ = traced(SEPARABLE[kind])
     lines = jax.jit(few).lower(x).as_text().splitlines()
@@ -60,3 +70,9 @@ def test_the_other_outputs_cost_no_arithmetic(kind):
     ]
     assert arithmetic
     assert not any("60" in line.split(" : ")[-1] for line in arithmetic)
+
+
+def test_an_operation_with_unknown_parameters_is_computed_in_full(monkeypatch):
+    monkeypatch.setattr("minimaxix._tracing.selection._SHAPE_PARAMETERS", ())
+    x, few, indexed = traced(SEPARABLE["columns"])
+    np.testing.assert_allclose(*jax.jit(lambda x: (few(x), indexed(x)))(x))

@@ -14,19 +14,20 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .program import Program
-from .walker import bind, interpret
+from .walker import Closed, Scan, as_call, as_scan, bind, interpret, shape_of
 
 # Each of these leaves the positions along an axis apart, if its result still has that axis.
 _SEPARABLE = frozenset(
     """
     abs acos add add_any and asin atan atan2 broadcast_in_dim clamp complex concatenate conj
     convert_element_type copy cos cosh div dot_general eq erf exp expm1 ge gt imag integer_pow le
-    log log1p logistic lt max min mul ne neg not or pow real reduce_max reduce_min reduce_prod
-    reduce_sum reshape rsqrt select_n sign sin sinh slice sqrt square squeeze sub tan tanh transpose
+    log log1p logistic lt max min mul ne neg not or polynomial pow real reduce_max reduce_min
+    reduce_prod reduce_sum reshape rsqrt select_n sign sin sinh slice sqrt square squeeze stack sub
+    tan tanh transpose
     """.split()  # noqa: SIM905
 )
 _SHAPE_PARAMETERS = ("shape", "new_sizes", "limit_indices")
-_LONGEST_UNROLLED = 64  # `jnp.polyval` is a scan over the coefficients
+_LONGEST_UNROLLED = 64  # Horner's rule is a scan over the coefficients
 _MOST_LEAVES = 8
 
 
@@ -66,31 +67,36 @@ class _Selector(NamedTuple):
     indices: Array
 
     def run(self, jaxpr: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-        return interpret(jaxpr, inputs, self._apply, _Value)
+        return interpret(jaxpr, inputs, self._apply, lambda literal: _Value(literal.val))
 
     def _apply(self, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        name, settings = eqn.primitive.name, eqn.params
-        if name == "jit":
-            return self._call(settings["jaxpr"], inputs)
-        if name == "scan" and _is_short_fold(eqn):
-            return self._unroll(settings, inputs)
-        wholes = bind(eqn, [value.whole for value in inputs], settings)
-        if not self._is_separable(eqn):
-            return list(map(_Value, wholes))
+        if (body := as_call(eqn)) is not None:
+            return self._call(body, inputs)
+        scan = as_scan(eqn)
+        if scan and len(scan.steps) <= _LONGEST_UNROLLED and scan.n_carried == len(eqn.outvars):
+            return self._unroll(scan, inputs)
+        wholes = bind(eqn, [value.whole for value in inputs])
+        try:
+            part = self._on_parts(eqn, inputs) if self._is_separable(eqn) else None
+        except (KeyError, TypeError, ValueError):  # its parameters are not those that we know
+            part = None
+        return list(map(_Value, wholes)) if part is None else [_Value(wholes[0], part)]
+
+    def _on_parts(self, eqn: JaxprEqn, inputs: list[_Value]) -> Array | None:
         shorten = lambda shape: tuple(self.indices.size if s == self.length else s for s in shape)
-        shapes = {key: shorten(settings[key]) for key in _SHAPE_PARAMETERS if key in settings}
-        (part,) = bind(eqn, list(map(self._part, inputs)), {**settings, **shapes})
-        return [_Value(wholes[0], part)]
+        shapes = {key: shorten(eqn.params[key]) for key in _SHAPE_PARAMETERS if key in eqn.params}
+        (part,) = bind(eqn, list(map(self._part, inputs)), **shapes)
+        return part if jnp.shape(part) == shorten(shape_of(eqn.outvars[0])) else None
 
-    def _call(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        return self.run(closed.jaxpr, [*map(_Value, closed.consts), *inputs])
+    def _call(self, closed: Closed, inputs: Sequence[_Value]) -> list[_Value]:
+        return self.run(closed.jaxpr, [*map(_Value, closed.constants), *inputs])
 
-    def _unroll(self, settings: dict[str, Any], inputs: list[_Value]) -> list[_Value]:
-        start, end = settings["num_consts"], settings["num_consts"] + settings["num_carry"]
+    def _unroll(self, scan: Scan, inputs: list[_Value]) -> list[_Value]:
+        start, end = scan.n_constants, scan.n_constants + scan.n_carried
         carry = inputs[start:end]
-        for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
+        for step in scan.steps:
             items = [_Value(value.whole[step]) for value in inputs[end:]]
-            carry = self._call(settings["jaxpr"], [*inputs[:start], *carry, *items])
+            carry = self._call(scan.body, [*inputs[:start], *carry, *items])
         return carry
 
     def _part(self, value: _Value) -> Any:
@@ -103,12 +109,14 @@ class _Selector(NamedTuple):
         name = eqn.primitive.name
         if name not in _SEPARABLE or self.length < 2:
             return False
-        *inputs, output = (v.aval.shape for v in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
+        *inputs, output = map(shape_of, (*eqn.invars, *eqn.outvars))
         if self.length not in output or any(s.count(self.length) > 1 for s in (*inputs, output)):
             return False
         axis, source = output.index(self.length), inputs[0]
         if name == "concatenate":
             return eqn.params["dimension"] != axis
+        if name == "stack":
+            return eqn.params["axis"] != axis
         if name == "slice":
             return (
                 source[axis] == self.length and eqn.params["limit_indices"].count(self.length) == 1
@@ -118,7 +126,3 @@ class _Selector(NamedTuple):
                 return False
             return math.prod(source[: source.index(self.length)]) == math.prod(output[:axis])
         return True
-
-
-def _is_short_fold(eqn: JaxprEqn) -> bool:
-    return eqn.params["length"] <= _LONGEST_UNROLLED and len(eqn.outvars) == eqn.params["num_carry"]

@@ -1,28 +1,154 @@
-"""Evaluate a jaxpr by rules of one's own."""
+"""The one walker: all that knows how a jaxpr holds its equations, constants and inner jaxprs.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+These differ between releases of JAX. Whatever is not recognised here is reported as `None`, and
+the caller then treats the equation as a whole.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+
+class Closed(NamedTuple):
+    """A jaxpr, and the values of its leading inputs."""
+
+    jaxpr: Jaxpr
+    constants: Sequence[Any]
+
+
+class Scan(NamedTuple):
+    """The inputs of a scan are constants, then the carry, then the arrays that it runs along."""
+
+    body: Closed
+    n_constants: int
+    n_carried: int
+    steps: range
+
+
+def as_closed(value: Any) -> Closed | None:
+    """`value`, if it is a jaxpr of either kind."""
+    if isinstance(value, ClosedJaxpr):
+        return Closed(value.jaxpr, value.consts)
+    return Closed(value, ()) if isinstance(value, Jaxpr) else None
+
+
+def inputs_of(jaxpr: Jaxpr) -> list[Var]:
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
+def without_constants(jaxpr: Jaxpr) -> Jaxpr:
+    """The same jaxpr with its constants as leading arguments, so that it holds no values."""
+    return jaxpr.replace(constvars=[], invars=inputs_of(jaxpr))
+
+
+def equations(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> Iterator[JaxprEqn]:
+    """Every equation at any depth, but none from within the primitives named in `opaque`."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        if eqn.primitive.name not in opaque:
+            for inner in jaxprs_in_params(eqn.params):
+                yield from equations(inner, opaque)
+
+
+def literals(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> list[Any]:
+    """The numbers that are written into the equations."""
+    atoms = (atom for eqn in equations(jaxpr, opaque) for atom in eqn.invars)
+    return [atom.val for atom in (*atoms, *jaxpr.outvars) if isinstance(atom, Literal)]
 
 
 def interpret(
     jaxpr: Jaxpr,
     inputs: Sequence[Any],
     apply: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
-    of_literal: Callable[[Any], Any] = lambda value: value,
+    of_literal: Callable[[Literal], Any] = lambda literal: literal.val,
 ) -> list[Any]:
     """The outputs for `inputs`, which begin with the constants; `apply` does each equation."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    read = lambda atom: of_literal(atom.val) if isinstance(atom, Literal) else values[atom]
+    values = dict(zip(inputs_of(jaxpr), inputs, strict=True))
+    read = lambda atom: of_literal(atom) if isinstance(atom, Literal) else values[atom]
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def bind(eqn: JaxprEqn, inputs: Sequence[Any], settings: dict[str, Any]) -> Sequence[Array]:
-    """The equation's own operation, on other inputs and with other parameters."""
+def bind(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> Sequence[Array]:
+    """The equation's own operation, on other inputs and with some parameters changed."""
+    settings = eqn.primitive.get_bind_params({**eqn.params, **changes})
     with eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(settings))
+        outputs = eqn.primitive.bind(*inputs, **settings)
     return outputs if eqn.primitive.multiple_results else [outputs]
+
+
+def as_call(eqn: JaxprEqn) -> Closed | None:
+    """The function that `eqn` calls, if it does nothing else."""
+    body = as_closed(eqn.params.get("jaxpr")) if eqn.primitive.name == "jit" else None
+    return body if body is not None and _fits(body, eqn) else None
+
+
+def as_scan(eqn: JaxprEqn) -> Scan | None:
+    """The parts of a scan. Shapes tell them apart: what is scanned has one axis more outside."""
+    if eqn.primitive.name != "scan":
+        return None
+    body, length, reverse = (eqn.params.get(name) for name in ("jaxpr", "length", "reverse"))
+    body = as_closed(body)
+    if body is None or not isinstance(length, int) or reverse is None or not _fits(body, eqn):
+        return None
+
+    def count_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int | None:
+        found, shapes = [shape_of(a) for a in outside], [shape_of(a) for a in inside]
+        count = sum(a == b for a, b in zip(found, shapes, strict=True))
+        stacked = [(length, *shape) for shape in shapes[count:]]
+        return count if found == shapes[:count] + stacked else None
+
+    n_whole = count_whole(eqn.invars, inputs_of(body.jaxpr)[len(body.constants) :])
+    n_carried = count_whole(eqn.outvars, body.jaxpr.outvars)
+    if n_whole is None or n_carried is None or n_whole < n_carried:
+        return None
+    return Scan(body, n_whole - n_carried, n_carried, range(length)[:: -1 if reverse else 1])
+
+
+def shape_of(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def variables_among(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def assemble(
+    like: Jaxpr, inputs: Sequence[Var], eqns: Sequence[JaxprEqn], outputs: Sequence[Any]
+) -> Jaxpr:
+    """A jaxpr from the parts of another. It holds no constants: every input is an argument."""
+    effects = frozenset().union(*(eqn.effects for eqn in eqns))
+    return Jaxpr([], inputs, outputs, eqns, effects, like.debug_info.with_unknown_names())
+
+
+def edit_parameters(value: Any, edit: Callable[[Any], Any]) -> Any:
+    """`value` with `edit` applied to all that is no jaxpr, in the jaxprs' parameters too.
+
+    A jaxpr in which nothing changes stays the same object, so that JAX's caches still know it.
+    """
+    if isinstance(value, tuple):
+        items = [edit_parameters(item, edit) for item in value]
+        if all(new is old for new, old in zip(items, value, strict=True)):
+            return value
+        return getattr(value, "_make", tuple)(items)
+    if (closed := as_closed(value)) is None:
+        return edit(value)
+
+    def edited(eqn: JaxprEqn) -> JaxprEqn:
+        old = tuple(eqn.params.values())
+        new = edit_parameters(old, edit)
+        return eqn if new is old else eqn.replace(params=dict(zip(eqn.params, new, strict=True)))
+
+    eqns = list(map(edited, closed.jaxpr.eqns))
+    if all(new is old for new, old in zip(eqns, closed.jaxpr.eqns, strict=True)):
+        return value
+    jaxpr = closed.jaxpr.replace(eqns=eqns)
+    return ClosedJaxpr(jaxpr, closed.constants) if isinstance(value, ClosedJaxpr) else jaxpr
+
+
+def _fits(body: Closed, eqn: JaxprEqn) -> bool:
+    inputs, outputs = len(inputs_of(body.jaxpr)) - len(body.constants), len(body.jaxpr.outvars)
+    return (inputs, outputs) == (len(eqn.invars), len(eqn.outvars))

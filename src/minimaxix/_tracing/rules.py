@@ -1,0 +1,113 @@
+"""Custom derivative rules, which a jaxpr holds as Python functions that JAX traces later."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr
+from jax.extend.linear_util import WrappedFun, wrap_init
+
+from .fingerprint import Fingerprint, fingerprint, unique
+from .walker import edit_parameters
+
+Function = Callable[[list[Any]], Any]
+
+_ORDER_OF_A_SOLVE = 2  # methods take Hessians
+
+
+def full_precision() -> Any:
+    """Without this, a GPU multiplies float32 matrices with ten bits of mantissa."""
+    return jax.default_matmul_precision("highest")
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`: even a new constant is a tracer."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+def with_precise_rules(jaxpr: Jaxpr) -> Jaxpr:
+    """The same jaxpr, whose rules are traced at full precision whenever that happens."""
+
+    def precise(rule: Any) -> Any:
+        if not isinstance(rule, WrappedFun):
+            return rule
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            with full_precision():
+                return edit_parameters(rule.call_wrapped(*arguments, **keywords), precise)
+
+        return wrap_init(call, debug_info=rule.debug_info)
+
+    return edit_parameters(jaxpr, precise)
+
+
+def fingerprint_of_rules(
+    function: Callable[[list[Any], Array], Array],
+    constants: list[Any],
+    x: jax.ShapeDtypeStruct,
+    is_reverse: bool,
+) -> Fingerprint:
+    """The fingerprint of every derivative of `function(constants, x)` that this call can need."""
+    if is_staging():  # it may yet be differentiated to any order, and is compiled with its caller
+        return unique()
+    moving = [index for index, constant in enumerate(constants) if _is_moving(constant)]
+    depth = _times_differentiated([constants[index] for index in moving])
+    moving = moving if depth else []
+
+    def derivative(order: int, constants: list[Any], x: Array) -> Any:
+        def of_values(values: list[Any]) -> Array:
+            new = dict(zip(moving, values[1:], strict=True))
+            return function([new.get(*old) for old in enumerate(constants)], values[0])
+
+        result: Function = of_values
+        for _ in range(order):
+            result = _differentiated(result, is_reverse)
+        return result([x, *(constants[index] for index in moving)])
+
+    # The k-th derivative of a solution takes one more of the functions.
+    for order in range(max(_ORDER_OF_A_SOLVE, depth + 1), 0, -1):
+        try:
+            with full_precision():
+                jaxpr = jax.make_jaxpr(derivative, static_argnums=0)(order, constants, x)
+        except Exception:  # a derivative that does not exist is an error only where it is used
+            if moving:
+                break
+            continue
+        found = fingerprint(jaxpr)
+        return found._replace(key=(order, found.key))
+    return unique()
+
+
+def _differentiated(function: Function, is_reverse: bool) -> Function:
+    def forward(values: list[Any]) -> Any:
+        return jax.jvp(function, (values,), (values,))
+
+    def reverse(values: list[Any]) -> Any:
+        output, pull = jax.vjp(function, values)
+        return output, pull(output)
+
+    return reverse if is_reverse else forward
+
+
+def _is_moving(constant: Any) -> bool:
+    return isinstance(constant, jax.core.Tracer) and jnp.issubdtype(constant.dtype, jnp.inexact)
+
+
+def _times_differentiated(values: Sequence[Array]) -> int:
+    """How many `grad` or `jvp` are at work on `values`: each one calls a rule of the last."""
+    levels = [0]
+
+    def probe(level: int) -> Any:
+        def rule(primals: Any, tangents: Any) -> Any:
+            levels.append(level + 1)
+            return probe(level + 1)(*primals), tangents[0]
+
+        identity = jax.custom_jvp(lambda values: values)
+        identity.defjvp(rule)
+        return identity
+
+    if values:
+        probe(0)(values)
+    return max(levels)
