@@ -1,143 +1,60 @@
-"""The working set, its dependence filter, and the linear systems on it.
+"""How Han, Ma and Jian see a maximum: as its largest row, the *leader*, under constraints.
 
-In variables for which H is the identity, Han, Ma and Jian all solve systems of the form
-
-    d + A lambda = p,    A'd - D lambda = q,    D diagonal and at least 0,
-
-which come down to the matrix A'A + D. One pivoted Cholesky factorisation chooses the columns of
-A, drops those that depend on others, and serves every right-hand side of a step. Here a column
-is a row of an array, and each vector has an entry for every one-sided row of the problem.
+Each other row of the objective must stay below the leader. So its column in the linear systems is
+its gradient less the leader's, and the leader's multiplier is whatever makes the sum 1.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
-from ..._linalg.products import matvec, vecmat
-from ..._model.problem import Problem
-from .rows import count
+_ROUNDINGS = 8  # by which two copies of one gradient may differ, after scaling and whitening
 
 
-class Pivots(NamedTuple):
-    """The chosen columns in their order, in arrays with one slot for each that there may be."""
+class Standing(NamedTuple):
+    """Where each one-sided row stands."""
 
-    size: Array
-    indices: Array
-    factor: Array  # upper triangular; the identity in the slots from `size` on
+    leader: Array  # the first row that attains the maximum: l_k, and Han's j_k
+    others: Array  # a mask of the other rows of the objective
+    gaps: Array  # how far each row is from binding
 
-    @property
-    def filled(self) -> Array:
-        return jnp.arange(self.indices.size) < self.size
+    def within(self, radius: Array) -> Array:
+        """The working set: all rows but the leader whose gap is at most `radius`."""
+        return (self.gaps <= radius) & (jnp.arange(self.gaps.size) != self.leader)
 
-    def spread(self, values: Array, like: Array) -> Array:
-        """A value for each slot, as one for each row; zero outside the working set."""
-        return jnp.zeros_like(like).at[self.indices].add(jnp.where(self.filled, values, 0))
+    def columns(self, gradients: Array, shares: Array | None = None) -> Array:
+        """Each gradient less its share of the leader's, which is all of it by default."""
+        columns = gradients - self._shares(shares)[:, None] * gradients[self.leader][None, :]
+        # A copy of the leader must give zero, and not a column of rounding errors.
+        rounding = _ROUNDINGS * float(jnp.finfo(columns.dtype).eps) * jnp.abs(gradients)
+        return jnp.where(jnp.abs(columns) <= rounding, 0, columns)
 
-    def log_determinants(self) -> Array:
-        """Each slot's term in the logarithm of det(A'A + D)."""
-        return 2 * jnp.log(jnp.diag(self.factor))
+    def completed(self, multipliers: Array, shares: Array | None = None) -> Array:
+        """The multipliers of those columns, and the leader's among them."""
+        return multipliers.at[self.leader].set(1 - jnp.sum(self._shares(shares) * multipliers))
 
-
-class System(NamedTuple):
-    """A factorised system."""
-
-    pivots: Pivots
-    columns: Array
-    shifts: Array
-    inverse: Array  # of the factor
-
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        """d, and lambda with zeros outside the working set."""
-        target = jnp.where(self.pivots.filled, q[self.pivots.indices], 0)
-        d, multipliers = p, jnp.zeros_like(target)
-        # Forming A'A squares the condition number; the second pass wins the digits back.
-        for _ in range(2):
-            residual = matvec(self.columns, d) - self.shifts * multipliers - target
-            correction = matvec(self.inverse, vecmat(residual, self.inverse))
-            d, multipliers = d - vecmat(correction, self.columns), multipliers + correction
-        return d, self.pivots.spread(multipliers, q)
+    def _shares(self, shares: Array | None) -> Array:
+        return self.others.astype(self.gaps.dtype) if shares is None else shares
 
 
-def capacity(problem: Problem, limit: int | None = None) -> int:
-    """The number of slots. The default has room for twice as many rows as meet at a vertex."""
-    return max(1, min(count(problem) - 1, 2 * problem.n + 16 if limit is None else limit))
+class Complementarity(NamedTuple):
+    """What Ma and Jian make of the multipliers of their first system."""
+
+    error: Array  # omega + omega-bar^2, which is zero if they are non-negative and complementary
+    targets: Array  # v: a row with a negative multiplier is to fall, and any other to close its gap
 
 
-def choose(
-    columns: Array,
-    shifts: Array,
-    gaps: Array,
-    candidates: Array,
-    slots: int,
-    *,
-    independence: Array | float = 0.0,
-    by_gap: bool = False,
-) -> Pivots:
-    """Pick columns one at a time, at a cost linear in their number.
-
-    Args:
-        columns: The columns of A, for all rows.
-        shifts: The diagonal of D.
-        gaps: How far each row is from binding.
-        candidates: The rows that may be chosen.
-        slots: How many may be chosen.
-        independence: A column is dropped unless this share of its length is new. Whatever is
-            lost in rounding is always dropped.
-        by_gap: Take the smallest gap first. Otherwise the gap is set against what is new in the
-            column, so that the neighbours of one peak of a sampled function do not fill the slots.
-    """
-    squares = jnp.sum(columns * columns, axis=1)
-    rounding = 16 * jnp.finfo(columns.dtype).eps * squares
-    least = jnp.maximum(independence**2 * squares, 4 * rounding)
-    Carry = tuple[Array, Array, Array, Array, Array]
-
-    def add(carry: Carry) -> Carry:
-        size, indices, factor, unexplained, remaining = carry
-        cost = gaps if by_gap else (gaps + rounding) / jnp.maximum(unexplained, rounding)
-        j = jnp.argmin(jnp.where(remaining, jnp.fmin(cost, jnp.finfo(cost.dtype).max), jnp.inf))
-        pivot, is_j = jnp.sqrt(unexplained[j] + shifts[j]), jnp.arange(gaps.size) == j
-        row = (matvec(columns, columns[j]) - vecmat(factor[:, j], factor)) / pivot
-        row = jnp.where(is_j, pivot, jnp.where(remaining, row, 0))
-        unexplained -= row * row
-        remaining &= ~is_j & (unexplained + shifts > least)
-        indices = indices.at[size].set(j.astype(indices.dtype))
-        return size + 1, indices, factor.at[size].set(row), unexplained, remaining
-
-    blank = jnp.zeros((slots, gaps.size), columns.dtype)
-    start = jnp.int32(0), jnp.zeros(slots, jnp.int32), blank, squares, candidates & (squares > 0)
-    size, indices, factor, _, _ = lax.while_loop(
-        lambda carry: (carry[0] < slots) & jnp.any(carry[4]), add, start
-    )
-    filled = (jnp.arange(slots) < size)[None, :]
-    return Pivots(
-        size, indices, jnp.where(filled, factor[:, indices], jnp.eye(slots, dtype=gaps.dtype))
-    )
+def standing(values: Array, is_objective: Array, levels: Array | float = 0.0) -> Standing:
+    """The rows of the objective bind at their maximum, and the others at `levels`."""
+    leader = jnp.argmax(jnp.where(is_objective, values, -jnp.inf))
+    others = is_objective & (jnp.arange(values.size) != leader)
+    return Standing(leader, others, jnp.where(is_objective, values[leader], levels) - values)
 
 
-def factorise(columns: Array, shifts: Array, gaps: Array, candidates: Array, slots: int) -> System:
-    """The system on as many of the candidates as are independent and fit."""
-    pivots = choose(columns, shifts, gaps, candidates, slots)
-    kept = jnp.where(pivots.filled[:, None], columns[pivots.indices], 0)
-    inverse = solve_triangular(pivots.factor, jnp.eye(slots, dtype=columns.dtype))
-    return System(pivots, kept, jnp.where(pivots.filled, shifts[pivots.indices], 0), inverse)
-
-
-def leader(values: Array, is_objective: Array) -> tuple[Array, Array]:
-    """The first objective row that attains the maximum, and a mask of the other objective rows."""
-    top = jnp.argmax(jnp.where(is_objective, values, -jnp.inf))
-    return top, is_objective & (jnp.arange(values.size) != top)
-
-
-def differences(gradients: Array, top: Array, shares: Array) -> Array:
-    """Each gradient less its share of the leader's."""
-    columns = gradients - shares.astype(gradients.dtype)[:, None] * gradients[top][None, :]
-    # A copy of the leader must give zero, and not a column of rounding errors.
-    rounding = 8 * jnp.finfo(columns.dtype).eps * jnp.abs(gradients)
-    return jnp.where(jnp.abs(columns) <= rounding, 0, columns)
-
-
-def with_leader(multipliers: Array, top: Array, shares: Array) -> Array:
-    """The multipliers of those columns, completed by the leader's."""
-    return multipliers.at[top].set(1 - jnp.sum(shares * multipliers))
+def complementarity(at: Standing, multipliers: Array, gaps: Array) -> Complementarity:
+    """Ma's (14) and (18), which are Jian's (2.16) and the core of (2.19)."""
+    omega = jnp.sum(jnp.maximum(-multipliers, multipliers * gaps))
+    omega_bar = jnp.maximum(-at.completed(multipliers)[at.leader], 0)
+    targets = jnp.where(multipliers < 0, -1, gaps) + jnp.where(at.others, omega_bar, 0)
+    return Complementarity(omega + omega_bar**2, targets)

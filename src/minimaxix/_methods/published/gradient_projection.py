@@ -1,4 +1,4 @@
-"""The generalised gradient projection of Ma, Zhang and Liu (2017), with its equation numbers."""
+"""The gradient projection of Ma, Zhang and Liu (2017), Algorithm A, with its equation numbers."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -7,42 +7,50 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.products import vecmat
+from ..._linalg.trees import select
+from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, rows, search, settings, working_set
+from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common.base import PUBLISHED_TOL, PublishedMethod, report
+from ..common.line_search import Trial
 from ..common.rows import Model
-from ..protocol import Method
+from ..common.scaling import row_scales, sizes
+from ..common.working_set import Standing, complementarity, standing
 
-_PUBLISHED_STOP = 1e-5  # on rho
+_PUBLISHED_MAX_STEPS = 150  # the paper's own limit
+_MAX_STEPS = 5000  # without curvature, a narrow valley takes thousands
 
 
 class State(NamedTuple):
     x: Array
     rows: Array
-    memory: curvature.Memory
+    secant: curvature.Secant
     radius: Array
-    searching: Array  # the last step was looking for a feasible point
+    was_phase_one: Array
 
 
-class Roles(NamedTuple):
+class Phase(NamedTuple):
     """Which rows a step minimises the maximum of, and which it keeps at most zero."""
 
+    is_one: Array  # x is infeasible
     objective: Array
     constraint: Array
-    top: Array  # l
-    others: Array  # the objective rows but l
 
 
-class Direction(NamedTuple):
-    d: Array
-    multipliers: Array  # mu, with the leader's
-    gaps: Array
+class Projection(NamedTuple):
+    """What Step 1 works out, in the variables for which H is the identity."""
+
+    system: linear_system.System
+    projected: Array  # -P g
+    mu: Array  # without the leader's
+    v: Array
     rho: Array
-    rate: Array  # varrho: F and the active constraints fall at least this fast
+    varrho: Array  # F and the active constraints will fall at least this fast
 
 
 @dataclass(frozen=True, kw_only=True)
-class GradientProjection(Method):
+class GradientProjection(PublishedMethod):
     """Feasible descent along an explicit projection of the gradient (Ma, Zhang and Liu 2017).
 
     It takes inequalities and bounds, and forms no Hessian. From an infeasible start it first
@@ -72,7 +80,7 @@ class GradientProjection(Method):
     step_exponent: float = 0.01
     rules: Literal["corrected", "published"] = "corrected"
 
-    patience: ClassVar[int] = 100
+    patience: ClassVar[int] = 100  # a first-order method zigzags for longer
 
     def __post_init__(self) -> None:
         settings.check_range(self, "sufficient_decrease", 0, 1)
@@ -91,113 +99,112 @@ class GradientProjection(Method):
         settings.refuse_equalities(self, problem)
         super().check(problem)
 
-    def default_tol(self, dtype: Any) -> float:
-        return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
-
     def default_max_steps(self, dtype: Any) -> int:
-        return 150 if self.rules == "published" else 5000
+        return _PUBLISHED_MAX_STEPS if self.rules == "published" else _MAX_STEPS
 
     def init(self, problem: Problem, x: Array) -> State:
-        values = problem.rows(x)
-        no_scale = jnp.zeros((), x.dtype)
-        memory = curvature.Memory(x, rows.top_only(problem, values), jnp.zeros_like(x), no_scale)
-        return State(x, values, memory, jnp.asarray(self.working_radius, x.dtype), jnp.array(False))
+        """Step 0."""
+        values, unknown = problem.rows(x), jnp.zeros((), x.dtype)
+        weights = multipliers.on_leader(problem, values)
+        secant = curvature.Secant(x, weights, jnp.zeros_like(x), unknown)
+        return State(x, values, secant, jnp.asarray(self.working_radius, x.dtype), jnp.array(False))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        jacobian = problem.jacobian(state.x)
-        model = rows.linearise(problem, state.x, state.rows, jacobian)
-        searching = jnp.any(problem.split(state.rows)[1] > 0)
-        roles, afresh = _roles(problem, model, searching), searching != state.searching
-        scale = jnp.ones((), problem.dtype)
+        model, phase = rows.linearise(problem, state.x, state.rows), _phase(problem, state.rows)
+        is_new_phase = phase.is_one != state.was_phase_one
+        hessian = jnp.ones((), problem.dtype)  # H is this times the identity
         if self.rules == "corrected":
-            first = jnp.min(curvature.first_guess(model, roles.objective))
-            fitted = curvature.spectral_scale(model, state.memory)
-            scale = jnp.where(afresh | (state.memory.estimate == 0), first, fitted)
-            fall = jnp.sum(model.gradients**2, axis=1) / scale
-            model = model.measured_in(rows.natural_units(model, roles.objective, fall))
+            model, hessian = _scaled(model, phase, state.secant, is_new_phase)
+        at = standing(model.values, phase.objective)
+        at = at._replace(gaps=jnp.where(phase.objective | phase.constraint, at.gaps, jnp.inf))
+        whitening = jnp.sqrt(model.scales[at.leader] / hessian)
 
-        radius = jnp.where(afresh, self.working_radius, state.radius)
-        stretch = jnp.sqrt(model.units[roles.top] / scale)
-        direction = self._direction(problem, model, roles, radius, stretch)
-        trial = self._search(problem, model, roles, state.rows, direction)
+        # Step 1: the working set (4), the projection, and the identification functions.
+        working = at.within(jnp.where(is_new_phase, self.working_radius, state.radius))
+        projection = self._project(problem, whitening * model.gradients, at, working & problem.live)
+        # Step 2: the search direction.
+        d = whitening * self._direction(projection)
+        # Step 3: the line search.
+        trial, tried = self._line_search(problem, model, phase, at, d, projection.varrho)
+        # Step 4: the update.
+        mu = at.completed(projection.mu)
+        estimate = model.unscaled(mu, at.leader)
+        secant = curvature.secant(model, multipliers.clipped(estimate, phase.objective), hessian)
+        radius = jnp.minimum(self.working_radius, projection.varrho)  # (5)
+        new = State(trial.x, trial.rows, secant, radius, phase.is_one)
 
-        multipliers = model.to_user(direction.multipliers, roles.top)
-        weights = rows.clipped(multipliers, roles.objective)
         stalled = ~trial.accepted
         if self.rules == "published":
-            stalled |= ~searching & (direction.rho < _PUBLISHED_STOP)
-        infeasible = (
-            state.searching & searching & _is_least(problem, model, roles, direction, trial)
-        )
-        multipliers = jnp.where(searching, rows.top_only(problem, state.rows), multipliers)
-        multipliers = rows.stacked(problem, multipliers)
-        report = Report(
-            state.x, state.rows, multipliers, jacobian, stalled=stalled, infeasible=infeasible
-        )
-        memory = curvature.remember(model, weights, scale)
-        radius = jnp.minimum(self.working_radius, direction.rate)  # (5)
-        return State(trial.x, trial.rows, memory, radius, searching), report
+            stalled |= ~phase.is_one & (projection.rho < PUBLISHED_TOL)
+        infeasible = phase.is_one & ~is_new_phase & _is_least(problem, model, phase, at, mu, trial)
+        estimate = select(phase.is_one, multipliers.on_leader(problem, state.rows), estimate)
+        return new, report(problem, model, estimate, Evaluations(tried, 1), stalled, infeasible)
 
-    def _direction(
-        self, problem: Problem, model: Model, roles: Roles, radius: Array, stretch: Array
-    ) -> Direction:
-        """The direction (16), worked out for the variables x / stretch."""
-        gaps = jnp.where(roles.objective, model.values[roles.top], 0) - model.values
-        near = (roles.others | roles.constraint) & (gaps <= radius) & problem.live  # (4)
-        gradients = stretch * model.gradients
-        columns = working_set.differences(gradients, roles.top, roles.others)  # (9)
-        shifts = jnp.where(near, gaps, 0) ** self.gap_exponent  # (10)
-        slots = working_set.capacity(problem)
-        system = working_set.factorise(columns, shifts, gaps, near, slots)
+    def _project(
+        self, problem: Problem, gradients: Array, at: Standing, working: Array
+    ) -> Projection:
+        diagonal = jnp.where(working, at.gaps, 0) ** self.gap_exponent  # (10)
+        slots = linear_system.capacity(problem)
+        system = linear_system.factorise(at.columns(gradients), diagonal, at.gaps, working, slots)
+        projected, mu = system.solve(-gradients[at.leader], jnp.zeros_like(diagonal))  # (8), (15)
+        error, v = complementarity(at, mu, diagonal)  # (14), (18)
+        rho = projected @ projected + error  # (13)
+        varrho = rho * rho**self.step_exponent / (1 + jnp.sum(jnp.abs(mu)))  # (17)
+        return Projection(system, projected, mu, v, rho, varrho)
 
-        projected, mu = system.solve(-gradients[roles.top], jnp.zeros_like(gaps))  # -Pg, and (15)
-        multipliers = working_set.with_leader(mu, roles.top, roles.others)
-        omega = jnp.sum(jnp.maximum(-mu, mu * shifts))  # (14)
-        omega_bar = jnp.maximum(-multipliers[roles.top], 0)
-        rho = projected @ projected + omega + omega_bar**2  # (13)
+    def _direction(self, projection: Projection) -> Array:
+        """(16). With a zero first side, the system multiplies the second by Q'."""
+        system, projected, _, v, rho, varrho = projection
         damping = rho**self.step_exponent
-        rate = rho * damping / (1 + jnp.sum(jnp.abs(mu)))  # (17)
-        v = jnp.where(mu < 0, -1, shifts) + jnp.where(roles.others, omega_bar, 0)  # (18)
-        correction, _ = system.solve(jnp.zeros_like(projected), damping * v - rate)
-        d = damping * projected + correction  # (16)
-        return Direction(stretch * d, multipliers, gaps, rho, rate)
+        correction, _ = system.solve(jnp.zeros_like(projected), damping * v - varrho)
+        return damping * projected + correction
 
-    def _search(
-        self, problem: Problem, model: Model, roles: Roles, own: Array, direction: Direction
-    ) -> search.Trial:
-        d, first, noise = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
+    def _line_search(
+        self, problem: Problem, model: Model, phase: Phase, at: Standing, d: Array, varrho: Array
+    ) -> tuple[Trial, Array]:
+        first, rounding = jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
         if self.rules == "corrected":
-            gaps = jnp.where(roles.objective | roles.constraint, direction.gaps, jnp.inf)
-            rates = jnp.full_like(gaps, direction.rate)  # Lemma 2
-            slack = (1 - self.sufficient_decrease) / 2 * rates
-            d = search.mend(problem, model, d, gaps, -rates, slack)
-            first, noise = search.safe_length(model.x, d), model.noise(roles.top)
+            rates = jnp.full_like(at.gaps, varrho)  # Lemma 2
+            slack = ties.slack(self.sufficient_decrease, rates)
+            d = ties.project(problem, model, d, at.gaps, -rates, slack)
+            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
 
-        def accepts(trial: search.Trial) -> Array:
-            fall = self.sufficient_decrease * trial.length * direction.rate
-            lower = trial.values <= model.values[roles.top] - fall + noise  # (21)
-            feasible = trial.values <= 0  # (22)
-            return jnp.all((lower | ~roles.objective) & (feasible | ~roles.constraint))
+        def accepts(trial: Trial) -> Array:
+            decrease = self.sufficient_decrease * trial.length * varrho
+            is_low = trial.values <= model.values[at.leader] - decrease + rounding  # (21)
+            is_feasible = trial.values <= 0  # (22)
+            return jnp.all((is_low | ~phase.objective) & (is_feasible | ~phase.constraint))
 
-        return search.backtrack(problem, model, own, d, accepts, self.backtrack_factor, first)
+        return line_search.backtrack(problem, model, d, accepts, self.backtrack_factor, first)
 
 
-def _roles(problem: Problem, model: Model, searching: Array) -> Roles:
-    """Until x is feasible, the method minimises the largest inequality within the bounds."""
-    is_component = rows.is_component(problem)
-    is_bound = jnp.arange(is_component.size) >= problem.n_rows
-    objective = jnp.where(searching, ~is_component & ~is_bound, is_component)
-    constraint = jnp.where(searching, is_bound, ~is_component)
-    return Roles(objective, constraint, *working_set.leader(model.values, objective))
+def _phase(problem: Problem, values: Array) -> Phase:
+    """Phase one minimises the largest inequality within the bounds, until x is feasible."""
+    is_component, is_bound = rows.is_component(problem), rows.is_bound(problem)
+    is_one = jnp.any(problem.split(values)[1] > 0)
+    roles = select(is_one, (~is_component & ~is_bound, is_bound), (is_component, ~is_component))
+    return Phase(is_one, *roles)
+
+
+def _scaled(
+    model: Model, phase: Phase, last: curvature.Secant, is_new_phase: Array
+) -> tuple[Model, Array]:
+    """The scaled model, and the multiple of the identity that stands for H."""
+    first = jnp.min(curvature.first_diagonal(model, phase.objective))
+    fitted = curvature.barzilai_borwein(model, last)
+    hessian = jnp.where(is_new_phase | (last.estimate == 0), first, fitted)
+    decrements = jnp.sum(model.gradients**2, axis=1) / hessian
+    return model.rescaled(row_scales(model, phase.objective, decrements)), hessian
 
 
 def _is_least(
-    problem: Problem, model: Model, roles: Roles, direction: Direction, trial: search.Trial
+    problem: Problem, model: Model, phase: Phase, at: Standing, mu: Array, trial: Trial
 ) -> Array:
     """Whether the violation has stopped falling, at a point where it is stationary."""
-    violation = model.values[roles.top]
-    weights = rows.clipped(direction.multipliers, roles.objective)
-    slope = jnp.abs(vecmat(weights, model.gradients)) @ rows.sizes(model.x)
-    stationary = slope + weights @ direction.gaps <= jnp.sqrt(problem.tol) * violation
-    reached = jnp.max(jnp.where(roles.objective, trial.values, -jnp.inf))
-    return stationary & (violation - reached <= model.noise(roles.top))
+    violation, weights = model.values[at.leader], multipliers.clipped(mu, phase.objective)
+    slope = jnp.abs(vecmat(weights, model.gradients)) @ sizes(model.x)
+    gap = weights @ jnp.where(weights > 0, at.gaps, 0)
+    # Near a minimum the value errs by the square of the slope.
+    is_stationary = slope + gap <= jnp.sqrt(problem.tol) * violation
+    reached = jnp.max(jnp.where(phase.objective, trial.values, -jnp.inf))
+    return is_stationary & (violation - reached <= model.rounding(at.leader))

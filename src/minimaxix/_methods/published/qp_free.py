@@ -1,57 +1,60 @@
-"""The QP-free method of Han, Jian and Zhang (2014). Equation numbers are the paper's."""
+"""The QP-free method of Han, Jian and Zhang (2014), Algorithm A, with its equation numbers."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg.products import matvec
+from ..._linalg.trees import select
+from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, rows, search, settings, working_set
+from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common.base import PUBLISHED_TOL, PublishedMethod, report
+from ..common.line_search import Trial
 from ..common.rows import Model
-from ..protocol import Method
+from ..common.scaling import row_scales
+from ..common.working_set import Standing, standing
 
-# A column with less than this share of its length new would get a huge multiplier.
+# A column with less than this share of its length orthogonal to the rest gets a huge multiplier.
 _INDEPENDENCE = 1e-2
-_VANISHED = 1e-5  # the paper's test for d = 0, and for a step of length 0
-_HALVINGS = 10  # of zeta in Remark 5, which sets no limit
+_HALVINGS = 10  # of zeta in Remark 5, which sets no limit; by then the columns no longer change
 # Working components that fall at less than this share of the leader's rate jam the search.
 _LEAST_ETA = 0.01
-_FALLS = 3  # a component further below F than this many predicted falls is left out
+_RADIUS_IN_DECREASES = 3  # a component that many predicted decreases below F will not bind soon
+_TIE_SLACK = 0.5  # alpha is below a half, so a tied row with half the slope still meets (29)
 
 
 class State(NamedTuple):
     x: Array
     rows: Array
-    memory: curvature.Memory
-    radius: Array  # epsilon
+    secant: curvature.Secant
+    epsilon: Array
     zeta: Array  # the bound that (23) puts on the next zeta
-    coupled: Array  # zeta has faded, and every eta is 1 from now on
-    settled: Array  # the last step met stopping rule (b)
+    unit_eta: Array  # zeta has faded, and every eta is 1 from now on
+    was_short: Array  # the last step met stopping rule (b)
 
 
-class Working(NamedTuple):
+class WorkingSet(NamedTuple):
     """The result of the pivoting operation."""
 
-    top: Array  # j_k
-    gaps: Array
     members: Array
-    radius: Array
-    rho: Array
+    epsilon: Array
+    log_determinant: Array  # of N'N, for the members' normalised gradients N
 
 
 class Direction(NamedTuple):
     d: Array
-    multipliers: Array  # of the first system, with the leader's
-    shares: Array  # eta
+    multipliers: Array  # of (LS1), with the leader's
+    eta: Array
     zeta: Array  # the bound on the next one
-    stuck: Array  # the case of Remark 5
+    is_pitfall: Array  # the case of Remark 5
 
 
 @dataclass(frozen=True, kw_only=True)
-class QPFree(Method):
+class QPFree(PublishedMethod):
     """Descent by two linear systems with one matrix, and no QP (Han, Jian and Zhang 2014).
 
     It takes no constraints. F falls at every step. docs/methods/qp-free.md gives the equations.
@@ -77,8 +80,6 @@ class QPFree(Method):
     working_radius: float = 1.2
     rules: Literal["corrected", "published"] = "corrected"
 
-    patience: ClassVar[int] = 60
-
     def __post_init__(self) -> None:
         settings.check_choice(self, "hessian", "exact", "bfgs")
         settings.check_range(self, "sufficient_decrease", 0, 0.5)
@@ -101,138 +102,167 @@ class QPFree(Method):
             )
         super().check(problem)
 
-    def default_tol(self, dtype: Any) -> float:
-        return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
-
-    def default_max_steps(self, dtype: Any) -> int:
-        return 2000
-
     def init(self, problem: Problem, x: Array) -> State:
+        """Step 0."""
         f, no = problem.rows(x), jnp.array(False)
-        weights = rows.first_multipliers(problem, f)
-        memory = curvature.first_memory(self.hessian, x, weights, scaled=self.rules == "corrected")
-        radius, zeta = jnp.asarray([self.working_radius, jnp.inf], x.dtype)
-        return State(x, f, memory, radius, zeta, no, no)
+        weights = multipliers.initial(problem, f)
+        secant = curvature.first_secant(self.hessian, x, weights, scaled=self.rules == "corrected")
+        epsilon, zeta = jnp.asarray([self.working_radius, jnp.inf], x.dtype)
+        return State(x, f, secant, epsilon, zeta, no, no)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        jacobian, is_component = problem.jacobian(state.x), rows.is_component(problem)
-        model = rows.linearise(problem, state.x, state.rows, jacobian)
-        metric = curvature.metric(problem, model, state.memory)
+        model, is_component = (
+            rows.linearise(problem, state.x, state.rows),
+            rows.is_component(problem),
+        )
+        metric = curvature.metric(problem, model, state.secant)
         if self.rules == "corrected":
-            model = model.measured_in(rows.natural_units(model, is_component, metric.falls(model)))
+            model = model.rescaled(row_scales(model, is_component, metric.decrements(model)))
+        at = standing(model.values, is_component)
 
-        working = self._pivot(problem, model, state)
-        root, gradient = metric.root * jnp.sqrt(model.units[0]), model.gradients[working.top]
-        direction = _direction(problem, model, root, working, state)
-        trial = self._search(problem, model, working, state.rows, direction)
+        # Step 1: the epsilon-active set.
+        working = self._pivoting_operation(problem, model, at, state)
+        # Step 2: zeta, by (23).
+        zeta = jnp.minimum(_rho(model, at, working), state.zeta)
+        # Steps 3 and 4: the two linear systems.
+        whitening = metric.whitening(model)
+        direction = _direction(problem, model, at, working, whitening, zeta, state.unit_eta)
+        # Step 5: the line search.
+        trial, tried = self._line_search(problem, model, at, working, direction)
+        # Step 6: the update. H follows in the next step, which has the new gradients.
+        weights = multipliers.clipped(direction.multipliers, is_component)
+        secant = curvature.secant(model, weights, metric.estimate)
+        new = state._replace(
+            x=trial.x, rows=trial.rows, secant=secant, epsilon=working.epsilon, zeta=direction.zeta
+        )
 
-        radius, coupled, settled = working.radius, state.coupled, state.settled
-        if self.rules == "corrected":
-            radius = jnp.minimum(self.working_radius, _FALLS * jnp.abs(gradient @ direction.d))
-            coupled |= ~trial.accepted | (direction.zeta * jnp.linalg.norm(gradient) < _LEAST_ETA)
-            stalled = ~trial.accepted & state.coupled
+        if self.rules == "published":
+            is_short = jnp.linalg.norm(direction.d) <= PUBLISHED_TOL  # stopping rule (a)
+            new = new._replace(was_short=jnp.linalg.norm(trial.x - state.x) <= PUBLISHED_TOL)
+            stalled = ~trial.accepted | is_short | state.was_short
         else:
-            short = jnp.linalg.norm(direction.d) <= _VANISHED  # stopping rule (a)
-            settled = jnp.linalg.norm(trial.x - state.x) <= _VANISHED  # and (b)
-            stalled = ~trial.accepted | short | state.settled
+            new = self._adapt(new, model.gradients[at.leader], direction, trial)
+            stalled = ~trial.accepted & state.unit_eta
+        evaluations = Evaluations(tried, 1, metric.hessians)
+        return new, report(problem, model, direction.multipliers, evaluations, stalled)
 
-        weights = rows.clipped(direction.multipliers, is_component)
-        memory = curvature.remember(model, weights, metric.estimate)
-        report = Report(state.x, state.rows, direction.multipliers, jacobian, stalled=stalled)
-        return State(trial.x, trial.rows, memory, radius, direction.zeta, coupled, settled), report
-
-    def _pivot(self, problem: Problem, model: Model, state: State) -> Working:
-        """The pivoting operation, which finds near-active components with independent columns."""
-        top, others = working_set.leader(model.values, rows.is_component(problem))
-        gaps, radius = model.values[top] - model.values, state.radius
-        norms = jnp.linalg.norm(model.gradients, axis=1)
-        differences = working_set.differences(model.gradients, top, others)
-        near = others & (gaps <= radius) & problem.live  # (16)
+    def _pivoting_operation(
+        self, problem: Problem, model: Model, at: Standing, state: State
+    ) -> WorkingSet:
+        """The nearly active components that have independent columns."""
+        gaps, epsilon = at.gaps, state.epsilon
+        norms, differences = jnp.linalg.norm(model.gradients, axis=1), at.columns(model.gradients)
+        near = at.within(epsilon) & problem.live  # (16)
         independence = 0.0
         if self.rules == "corrected":
             independence = _INDEPENDENCE
             # Holding a copy of the leader level would hold the leader level too.
-            near &= state.coupled | (jnp.linalg.norm(differences, axis=1) > independence * norms)
-        pivots = working_set.choose(
-            jnp.where(state.coupled, differences, model.gradients),
+            near &= state.unit_eta | (jnp.linalg.norm(differences, axis=1) > independence * norms)
+        pivots = linear_system.choose(
+            select(state.unit_eta, differences, model.gradients),
             jnp.zeros_like(gaps),
             gaps,
             near,
-            working_set.capacity(problem, problem.n),
+            linear_system.capacity(problem, problem.n),
             independence=independence,
             by_gap=True,
         )
         members = pivots.spread(jnp.ones((), gaps.dtype), gaps) > 0
         logs = jnp.where(members, pivots.spread(pivots.log_determinants(), gaps), -jnp.inf)
         if self.rules == "published":
-            # The pivots come by gap, so they give the determinant for every smaller radius too.
-            def too_wide(radius: Array) -> Array:  # Step (iii)
-                inside = near & (gaps <= radius)
-                return jnp.any(inside) & (jnp.sum(jnp.where(inside, logs, 0)) < jnp.log(radius))
+            # The pivots come by gap, so they give the determinant for every smaller epsilon too.
+            def too_wide(epsilon: Array) -> Array:  # Step (iii)
+                inside = near & (gaps <= epsilon)
+                return jnp.any(inside) & (jnp.sum(jnp.where(inside, logs, 0)) < jnp.log(epsilon))
 
-            radius = lax.while_loop(too_wide, lambda radius: radius / 2, radius)
-            members &= gaps <= radius
-        log_det = jnp.sum(jnp.where(members, logs - 2 * jnp.log(norms), 0))
-        size = jnp.sum(members, dtype=gaps.dtype)
-        rho = jnp.exp(log_det - jnp.logaddexp(size + jnp.log(norms[top]), 0))  # (14)
-        return Working(top, gaps, members, radius, rho)
+            epsilon = lax.while_loop(too_wide, lambda epsilon: epsilon / 2, epsilon)
+            members &= gaps <= epsilon
+        log_determinant = jnp.sum(jnp.where(members, logs - 2 * jnp.log(norms), 0))
+        return WorkingSet(members, epsilon, log_determinant)
 
-    def _search(
-        self, problem: Problem, model: Model, working: Working, f: Array, direction: Direction
-    ) -> search.Trial:
-        rates = matvec(model.gradients, direction.d)
-        slope = jnp.max(jnp.where(working.gaps == 0, rates, -jnp.inf))  # (12)
-        d, first, noise = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
-        if self.rules == "corrected":
+    def _line_search(
+        self,
+        problem: Problem,
+        model: Model,
+        at: Standing,
+        working: WorkingSet,
+        direction: Direction,
+    ) -> tuple[Trial, Array]:
+        d, first, rounding = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
+        rates = matvec(model.gradients, d)
+        if self.rules == "published":
+            slope = jnp.max(jnp.where(at.gaps == 0, rates, -jnp.inf))  # (12)
+        else:
             # Components just below the maximum fall at only eta times the leader's rate.
-            least = jnp.min(jnp.where(working.members, direction.shares, 1), initial=1)
-            tied = working.members & (working.gaps == 0)
-            slope = jnp.max(jnp.where(tied, rates, least * rates[working.top]))
-            slope = jnp.maximum(slope, least * rates[working.top])
-            promised = jnp.full_like(rates, slope)
-            d = search.mend(problem, model, d, working.gaps, promised, jnp.abs(promised) / 2)
-            first, noise = search.safe_length(model.x, d), model.noise(working.top)
+            least_eta = jnp.min(direction.eta, where=working.members, initial=1)
+            tied = working.members & (at.gaps == 0)
+            slope = jnp.max(jnp.where(tied, rates, -jnp.inf))
+            slope = jnp.maximum(slope, least_eta * rates[at.leader])
+            slopes = jnp.full_like(rates, slope)
+            d = ties.project(problem, model, d, at.gaps, slopes, _TIE_SLACK * jnp.abs(slopes))
+            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
 
-        def accepts(trial: search.Trial) -> Array:  # (29)
-            fall = self.sufficient_decrease * trial.length * jnp.minimum(slope, 0)
-            return jnp.max(trial.values) <= model.values[working.top] + fall + noise
+        def accepts(trial: Trial) -> Array:  # (29)
+            change = self.sufficient_decrease * trial.length * jnp.minimum(slope, 0)
+            return jnp.max(trial.values) <= model.values[at.leader] + change + rounding
 
-        return search.backtrack(problem, model, f, d, accepts, self.backtrack_factor, first)
+        return line_search.backtrack(problem, model, d, accepts, self.backtrack_factor, first)
+
+    def _adapt(self, state: State, gradient: Array, direction: Direction, trial: Trial) -> State:
+        """The corrected rules for epsilon and eta, which the paper can only ever lower."""
+        decrease = jnp.abs(gradient @ direction.d)
+        has_faded = direction.zeta * jnp.linalg.norm(gradient) < _LEAST_ETA
+        return state._replace(
+            epsilon=jnp.minimum(self.working_radius, _RADIUS_IN_DECREASES * decrease),
+            unit_eta=state.unit_eta | has_faded | ~trial.accepted,
+        )
+
+
+def _rho(model: Model, at: Standing, working: WorkingSet) -> Array:
+    """(14), in logarithms, since its numerator can underflow and its denominator overflow."""
+    size = jnp.sum(working.members, dtype=model.x.dtype)
+    log_norm = jnp.log(jnp.linalg.norm(model.gradients[at.leader]))
+    return jnp.exp(working.log_determinant - jnp.logaddexp(size + log_norm, 0))
 
 
 def _direction(
-    problem: Problem, model: Model, root: Array, working: Working, state: State
+    problem: Problem,
+    model: Model,
+    at: Standing,
+    working: WorkingSet,
+    whitening: Array,
+    zeta: Array,
+    unit_eta: Array,
 ) -> Direction:
-    """The two linear systems, in the variables W^-1 x."""
-    top, gaps, members = working.top, working.gaps, working.members
-    gradients, norms = model.gradients @ root, jnp.linalg.norm(model.gradients, axis=1)
-    slots, zero = working_set.capacity(problem, problem.n), jnp.zeros_like(gaps)
+    gradients, norms = model.gradients @ whitening, jnp.linalg.norm(model.gradients, axis=1)
+    slots, zero = linear_system.capacity(problem, problem.n), jnp.zeros_like(at.gaps)
 
     def solve(zeta: Array) -> Direction:
-        shares = jnp.where(members, jnp.where(state.coupled, 1, zeta * norms), 0)
-        columns = working_set.differences(gradients, top, shares)  # (17)
-        system = working_set.factorise(columns, zero, gaps, members, slots)  # (25)
-        d0, first = system.solve(-gradients[top], zero)  # (24)
-        multipliers = working_set.with_leader(first, top, shares)
-        v = jnp.where(first < 0, first, first * gaps)  # (27)
-        closing = _closing(system, first, multipliers[top], gaps)
-        d, second = system.solve(-gradients[top], jnp.where(state.coupled, closing, v))  # (26)
-        d0, d = matvec(root, d0), matvec(root, d)
-        stuck = (jnp.linalg.norm(d) <= _VANISHED) & (jnp.sum(shares * second) > 1)  # (28)
+        eta = jnp.where(working.members, jnp.where(unit_eta, 1, zeta * norms), 0)
+        columns = at.columns(gradients, eta)  # (17)
+        system = linear_system.factorise(columns, zero, at.gaps, working.members, slots)  # (25)
+        d0, lambda0 = system.solve(-gradients[at.leader], zero)  # Step 3: (24)
+        completed = at.completed(lambda0, eta)
+        v = jnp.where(lambda0 < 0, lambda0, lambda0 * at.gaps)  # (27)
+        targets = select(unit_eta, _gap_targets(system, lambda0, completed[at.leader], at.gaps), v)
+        d, lambda1 = system.solve(-gradients[at.leader], targets)  # Step 4: (26)
+        d0, d = matvec(whitening, d0), matvec(whitening, d)
+        is_pitfall = (jnp.linalg.norm(d) <= PUBLISHED_TOL) & (jnp.sum(eta * lambda1) > 1)  # (28)
         bound = jnp.minimum(zeta, jnp.linalg.norm(d0) + jnp.linalg.norm(v))  # (23)
-        return Direction(d, multipliers, shares, bound, stuck & ~state.coupled)
+        return Direction(d, completed, eta, bound, is_pitfall & ~unit_eta)
 
     # Remark 5: where d vanishes but the leader's multiplier is negative, halve zeta and repeat.
-    zeta = jnp.minimum(working.rho, state.zeta)  # (23)
     blank = Direction(jnp.zeros_like(model.x), zero, zero, zeta, jnp.array(True))
     return lax.while_loop(
-        lambda carry: problem.live & carry[1].stuck & (carry[0] <= _HALVINGS),
-        lambda carry: (carry[0] + 1, solve(jnp.ldexp(zeta, -carry[0]))),
-        (jnp.int32(0), blank),
-    )[1]
+        lambda carry: problem.live & carry[2].is_pitfall & (carry[0] <= _HALVINGS),
+        lambda carry: (carry[0] + 1, carry[1] / 2, solve(carry[1])),
+        (jnp.int32(0), zeta, blank),
+    )[2]
 
 
-def _closing(system: working_set.System, first: Array, leading: Array, gaps: Array) -> Array:
+def _gap_targets(
+    system: linear_system.System, lambda0: Array, of_leader: Array, gaps: Array
+) -> Array:
     """What takes the place of (27) once every eta is 1.
 
     Each gap closes, but no further than would bring its multiplier to zero; for a negative
@@ -241,5 +271,5 @@ def _closing(system: working_set.System, first: Array, leading: Array, gaps: Arr
     # Raising v_j by this much lowers lambda_j by 1; see (34).
     stiffness = 1 / jnp.sum(system.inverse**2, axis=1)
     least = jnp.min(jnp.where(system.pivots.filled, stiffness, 1))
-    v = jnp.minimum(gaps, first * system.pivots.spread(stiffness, gaps))
-    return v + least * jnp.maximum(-leading, 0)
+    v = jnp.minimum(gaps, lambda0 * system.pivots.spread(stiffness, gaps))
+    return v + least * jnp.maximum(-of_leader, 0)

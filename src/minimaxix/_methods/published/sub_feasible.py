@@ -1,47 +1,39 @@
-"""The sub-feasible method of Jian, Ma and Zhang (2023). Equation numbers are the paper's."""
+"""The method of Jian, Ma and Zhang (2023), Algorithm 2.1, with its equation numbers."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.products import matvec
+from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, rows, search, settings, working_set
+from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common.base import PUBLISHED_TOL, PublishedMethod, report
+from ..common.line_search import Trial
 from ..common.rows import Model
-from ..protocol import Method
-
-_PUBLISHED_STOP = 1e-5  # on rho
+from ..common.scaling import balanced, row_scales
+from ..common.working_set import Standing, complementarity, standing
 
 
 class State(NamedTuple):
     x: Array
     rows: Array
-    memory: curvature.Memory
+    secant: curvature.Secant
     epsilon: Array
     rho: Array  # of the last step
 
 
-class Position(NamedTuple):
-    """Where each row stands."""
-
-    top: Array  # l
-    others: Array  # the components but l
-    violation: Array  # phi
-    gaps: Array  # f-bar
-
-
 class Direction(NamedTuple):
     d: Array
-    multipliers: Array  # of the first system, with the leader's
-    total: Array  # their sum, without the leader's
+    lambda0: Array  # without the leader's
     rho: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class SubFeasible(Method):
+class SubFeasible(PublishedMethod):
     """Quasi-strongly sub-feasible directions by two linear systems (Jian, Ma and Zhang 2023).
 
     It takes inequalities and bounds, and any start. The number of satisfied constraints never
@@ -75,8 +67,6 @@ class SubFeasible(Method):
     working_radius: float = 10.0
     rules: Literal["corrected", "published"] = "corrected"
 
-    patience: ClassVar[int] = 60
-
     def __post_init__(self) -> None:
         settings.check_choice(self, "hessian", "exact", "bfgs")
         settings.check_range(self, "sufficient_decrease", 0, 1)
@@ -96,114 +86,115 @@ class SubFeasible(Method):
         settings.refuse_equalities(self, problem)
         super().check(problem)
 
-    def default_tol(self, dtype: Any) -> float:
-        return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
-
-    def default_max_steps(self, dtype: Any) -> int:
-        return 2000
-
     def init(self, problem: Problem, x: Array) -> State:
+        """Step 0."""
         values = problem.rows(x)
-        weights = rows.first_multipliers(problem, values)
-        memory = curvature.first_memory(self.hessian, x, weights, scaled=self.rules == "corrected")
-        radius = jnp.asarray(self.working_radius, x.dtype)
-        return State(x, values, memory, radius, radius)
+        weights = multipliers.initial(problem, values)
+        secant = curvature.first_secant(self.hessian, x, weights, scaled=self.rules == "corrected")
+        epsilon = jnp.asarray(self.working_radius, x.dtype)
+        return State(x, values, secant, epsilon, epsilon)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        jacobian = problem.jacobian(state.x)
-        model = rows.linearise(problem, state.x, state.rows, jacobian)
-        metric = curvature.metric(problem, model, state.memory)
-        if self.rules == "corrected":
-            units = rows.natural_units(model, rows.is_component(problem), metric.falls(model))
-            model = rows.balanced(problem, model.measured_in(units), state.memory.weights)
-
-        at, root = _position(problem, model), metric.root * jnp.sqrt(model.units[0])
-        system, epsilon = self._factorise(problem, model, at, root, state)
-        direction = self._direction(model, at, root, system)
-        trial = self._search(problem, model, at, state.rows, direction)
-
-        multipliers = model.to_user(direction.multipliers)
-        memory = curvature.remember(
-            model, rows.clipped(multipliers, rows.is_component(problem)), metric.estimate
+        model, is_component = (
+            rows.linearise(problem, state.x, state.rows),
+            rows.is_component(problem),
         )
+        metric = curvature.metric(problem, model, state.secant)
+        if self.rules == "corrected":
+            model = model.rescaled(row_scales(model, is_component, metric.decrements(model)))
+            model = balanced(problem, model, state.secant.weights)
+        phi = jnp.max(model.values[problem.n_components :], initial=0)
+        at = standing(model.values, is_component, jnp.where(model.values > 0, phi, 0))  # (2.8)
+
+        # Step 1: the working set, by (2.2) to (2.4).
+        working = at.within(jnp.minimum(state.epsilon, state.rho)) & problem.live
+        # Step 2: the search direction.
+        whitening = metric.whitening(model)
+        system, epsilon = self._factorise(problem, model, at, working, whitening, state.epsilon)
+        direction = self._direction(model, at, phi, whitening, system)
+        # Step 3: the line search.
+        trial, tried = self._line_search(problem, model, at, phi, direction)
+        # Step 4: the update. H follows in the next step, which has the new gradients.
+        estimate = model.unscaled(at.completed(direction.lambda0))
+        weights = multipliers.clipped(estimate, is_component)
+        secant = curvature.secant(model, weights, metric.estimate)
+        new = State(trial.x, trial.rows, secant, epsilon, direction.rho)
+
         stalled = ~trial.accepted
         if self.rules == "published":
-            stalled |= direction.rho < _PUBLISHED_STOP
-        multipliers = rows.stacked(problem, multipliers)
-        report = Report(state.x, state.rows, multipliers, jacobian, stalled=stalled)
-        return State(trial.x, trial.rows, memory, epsilon, direction.rho), report
+            stalled |= direction.rho < PUBLISHED_TOL
+        evaluations = Evaluations(tried, 1, metric.hessians)
+        return new, report(problem, model, estimate, evaluations, stalled)
 
     def _factorise(
-        self, problem: Problem, model: Model, at: Position, root: Array, state: State
-    ) -> tuple[working_set.System, Array]:
-        """The matrix (2.10) on the working set, and the next epsilon."""
-        near = at.gaps <= jnp.minimum(state.epsilon, state.rho)  # (2.2)-(2.4)
-        near = near.at[at.top].set(False) & problem.live
-        columns = working_set.differences(model.gradients, at.top, at.others)  # (2.6)
-        slots = working_set.capacity(problem)
-        shifts, epsilon = at.gaps, state.epsilon
+        self,
+        problem: Problem,
+        model: Model,
+        at: Standing,
+        working: Array,
+        whitening: Array,
+        epsilon: Array,
+    ) -> tuple[linear_system.System, Array]:
+        """The matrix (2.10), and the next epsilon, which hangs on the same determinant."""
+        columns, diagonal = at.columns(model.gradients), at.gaps  # (2.6)
+        slots = linear_system.capacity(problem)
         if self.rules == "published":
-            pivots = working_set.choose(columns, jnp.zeros_like(shifts), at.gaps, near, slots)
-            large = jnp.sum(pivots.log_determinants()) >= jnp.log(epsilon)
-            regular = large & (pivots.size == jnp.sum(near & jnp.any(columns != 0, axis=1)))
-            shifts = jnp.where(regular, 0, shifts)  # (2.7)
+            pivots = linear_system.choose(
+                columns, jnp.zeros_like(diagonal), at.gaps, working, slots
+            )
+            has_full_rank = pivots.size == jnp.sum(working & jnp.any(columns != 0, axis=1))
+            regular = has_full_rank & (jnp.sum(pivots.log_determinants()) >= jnp.log(epsilon))
+            diagonal = jnp.where(regular, 0, diagonal)  # (2.7)
             epsilon = jnp.where(regular, epsilon, epsilon / 2)  # (2.37)
-        return working_set.factorise(columns @ root, shifts, at.gaps, near, slots), epsilon
+        system = linear_system.factorise(columns @ whitening, diagonal, at.gaps, working, slots)
+        return system, epsilon
 
     def _direction(
-        self, model: Model, at: Position, root: Array, system: working_set.System
+        self, model: Model, at: Standing, phi: Array, whitening: Array, system: linear_system.System
     ) -> Direction:
-        gradient, sigma = model.gradients[at.top] @ root, self.correction_weight
-        d0, first = system.solve(-gradient, jnp.zeros_like(at.gaps))  # (2.15)
-        multipliers, total = working_set.with_leader(first, at.top, at.others), jnp.sum(first)
-        omega = jnp.sum(jnp.maximum(-first, first * at.gaps))  # (2.16)
-        omega_bar = jnp.maximum(-multipliers[at.top], 0)
-        rho = jnp.abs(gradient @ d0) + omega + omega_bar**2 + at.violation
-        rho /= 1 + jnp.abs(total)  # (2.17)
+        gradient, sigma = model.gradients[at.leader] @ whitening, self.correction_weight
+        # Substep 2.1.
+        d0, lambda0 = system.solve(-gradient, jnp.zeros_like(at.gaps))  # (2.15)
+        # Substep 2.2.
+        error, targets = complementarity(at, lambda0, at.gaps)  # (2.16)
+        rho = (jnp.abs(gradient @ d0) + error + phi) / (1 + jnp.abs(jnp.sum(lambda0)))  # (2.17)
         damping = rho**self.step_exponent
-        mu = jnp.where(first < 0, -1, at.gaps) - rho + jnp.where(at.others, omega_bar, 0)
-        mu = damping * mu - self.violation_weight * at.violation  # (2.19)
+        mu = damping * (targets - rho) - self.violation_weight * phi  # (2.19)
+        # Substep 2.3.
         d1, _ = system.solve(jnp.zeros_like(gradient), mu)  # (2.18)
         d = (1 - sigma) * damping * d0 + sigma * d1  # (2.20)
-        return Direction(matvec(root, d), multipliers, total, rho)
+        return Direction(matvec(whitening, d), lambda0, rho)
 
-    def _search(
-        self, problem: Problem, model: Model, at: Position, own: Array, direction: Direction
-    ) -> search.Trial:
+    def _line_search(
+        self, problem: Problem, model: Model, at: Standing, phi: Array, direction: Direction
+    ) -> tuple[Trial, Array]:
         alpha, sigma, r = self.sufficient_decrease, self.correction_weight, self.violation_weight
-        rho, phi, m = direction.rho, at.violation, problem.n_components
-        damping = rho**self.step_exponent
-        # Along d, tied components have at most the slope rise - fall, and tied constraints -push.
-        fall, rise = sigma * rho * damping, sigma * phi * (damping + r * direction.total)  # (2.23)
-        push = fall + sigma * r * phi  # (2.25)
-        d, first, noise = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
+        m, damping = problem.n_components, direction.rho**self.step_exponent
+        # Along d, tied components have at most the slope ascent - descent, by (2.23), and tied
+        # constraints -restoration, by (2.25).
+        descent = sigma * direction.rho * damping
+        ascent = sigma * phi * (damping + r * jnp.sum(direction.lambda0))
+        restoration = descent + sigma * r * phi
+        d, first, rounding = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
         if self.rules == "corrected":
             is_component = rows.is_component(problem)
-            promised = jnp.where(is_component, rise - fall, -push)
-            slack = (1 - alpha) / 2 * jnp.where(is_component, fall, push)
-            # Dependent ties can make the two promises contradict each other. While x is
+            slopes = jnp.where(is_component, ascent - descent, -restoration)
+            slack = ties.slack(alpha, jnp.where(is_component, descent, restoration))
+            # Dependent ties can make the two bounds contradict each other. While x is
             # infeasible, the constraints then keep theirs, and F may rise as fast as it does.
             yields = is_component & (phi > 0)
-            d = search.mend(problem, model, d, jnp.where(yields, jnp.inf, at.gaps), promised, slack)
-            tied = yields & search.is_tied(model, d, at.gaps)
-            rise = jnp.max(matvec(model.gradients, d) + fall, where=tied, initial=rise)
-            first, noise = search.safe_length(model.x, d), model.noise(at.top)
+            d = ties.project(problem, model, d, jnp.where(yields, jnp.inf, at.gaps), slopes, slack)
+            tied = yields & ties.is_tied(model, d, at.gaps)
+            ascent = jnp.max(matvec(model.gradients, d) + descent, where=tied, initial=ascent)
+            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
 
-        def accepts(trial: search.Trial) -> Array:
+        def accepts(trial: Trial) -> Array:
             t, f, c = trial.length, trial.values[:m], trial.values[m:]
-            ceiling = jnp.maximum(0, phi - alpha * t * push)
             enters = (phi > 0) & (t == first) & jnp.all(c <= 0)
-            low = jnp.max(f) <= model.values[at.top] + t * (rise - alpha * fall) + noise  # (2.34)
-            nearer = jnp.all(c <= ceiling)  # (2.35)
+            highest = model.values[at.leader] + t * (ascent - alpha * descent) + rounding
+            is_low = jnp.max(f) <= highest  # (2.34)
+            is_nearer = jnp.all(c <= jnp.maximum(0, phi - alpha * t * restoration))  # (2.35)
             keeps_count = jnp.sum(c <= 0) >= jnp.sum(model.values[m:] <= 0)  # (2.36)
-            return enters | (low & nearer & keeps_count)
+            return enters | (is_low & is_nearer & keeps_count)
 
-        return search.backtrack(problem, model, own, d, accepts, self.backtrack_factor, first)
-
-
-def _position(problem: Problem, model: Model) -> Position:
-    values, is_component = model.values, rows.is_component(problem)
-    top, others = working_set.leader(values, is_component)
-    violation = jnp.max(values[problem.n_components :], initial=0)
-    level = jnp.where(is_component, values[top], jnp.where(values > 0, violation, 0))
-    return Position(top, others, violation, level - values)  # (2.8)
+        return line_search.backtrack(problem, model, d, accepts, self.backtrack_factor, first)

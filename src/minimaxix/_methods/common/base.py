@@ -1,0 +1,57 @@
+"""What the published methods have in common as methods."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.evaluations import Evaluations
+from ..._model.problem import Problem
+from ..._optimality.report import Report
+from ..protocol import Method
+from .multipliers import stacked
+from .rows import Model
+
+# Convergence is linear, so each digit costs as many steps as the last: fewer are asked for than
+# of a Newton method.
+_TOL_FLOAT64, _TOL_FLOAT32 = 1e-6, 1e-4
+_MAX_STEPS = 2000  # several times the longest run that succeeds on the reference problems
+
+# All three papers with a usable stopping test take a quantity below this for zero.
+PUBLISHED_TOL = 1e-5
+
+
+class PublishedMethod(Method):
+    """A method whose `init` evaluates the rows once, and whose steps converge linearly."""
+
+    # An early working set can take dozens of short steps to change.
+    patience = 60
+
+    def initial_evaluations(self, problem: Problem) -> Evaluations:
+        return Evaluations(values=1)
+
+    def default_tol(self, dtype: Any) -> float:
+        return _TOL_FLOAT64 if jnp.finfo(dtype).bits == 64 else _TOL_FLOAT32
+
+    def default_max_steps(self, dtype: Any) -> int:
+        return _MAX_STEPS
+
+
+def report(
+    problem: Problem,
+    model: Model,
+    multipliers: Array,
+    evaluations: Evaluations,
+    stalled: Array,
+    infeasible: Array | bool = False,
+) -> Report:
+    """The report on the model's point, given unscaled multipliers of the one-sided rows."""
+    return Report(
+        x=model.x,
+        rows=model.rows,
+        multipliers=stacked(problem, multipliers),
+        jacobian=model.jacobian,
+        stalled=stalled,
+        infeasible=infeasible,
+        evaluations=evaluations,
+    )
