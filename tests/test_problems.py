@@ -88,14 +88,8 @@ JIAN = [
 ]
 
 
-def jit(function):
-    """Compiling takes most of this file's time, so spare it the optimisation passes."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options=options)
-
-
 def evaluate(function, x):
-    return np.zeros(0) if function is None else np.asarray(jit(function)(x))
+    return np.zeros(0) if function is None else np.asarray(jax.jit(function)(x))
 
 
 def value(problem, x):
@@ -116,7 +110,8 @@ def slsqp_minimum(problem):
         return jax.numpy.concatenate(parts + ([-problem.ineq(z[:-1])] if problem.ineq else []))
 
     def constraint(kind, function):
-        return {"type": kind, "fun": jit(function), "jac": jit(jax.jacfwd(function))}
+        both = jax.jit(lambda z: (function(z), jax.jacfwd(function)(z)))  # one compilation
+        return {"type": kind, "fun": lambda z: both(z)[0], "jac": lambda z: both(z)[1]}
 
     constraints = [constraint("ineq", rows)]
     if problem.eq:
@@ -179,6 +174,7 @@ def test_published_minimiser_attains_the_optimum(name, x):
 LEFT_OUT = {"gamma", "ma_p9", "ma_p10", "han_p1", "han_p3", "han_p5", "jian_p1"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in problems.names() if name not in LEFT_OUT])
 def test_slsqp_reaches_the_optimum(name):
     p = problems.get(name)

@@ -6,11 +6,22 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import nnls
 
 import minimaxix as mx
 
 TERMS = ("one", "x", "y", "xx", "yy", "xy", "x4", "y4", "exp", "sin", "cos", "log")
 COMPONENTS, CONSTRAINTS, MAX_STEPS = 6, 4, 400
+NEVER = 1e-30  # a tolerance that leaves the end of a solve to the method
+
+DEFAULTS = [mx.QPFree(), mx.GradientProjection(), mx.SubFeasible(), mx.AdaptiveNCP()]
+BFGS = [kind(hessian="bfgs") for kind in (mx.QPFree, mx.SubFeasible, mx.AdaptiveNCP)]
+PUBLISHED = [kind.as_published() for kind in (mx.QPFree, mx.GradientProjection, mx.SubFeasible)]
+
+
+def label(method):
+    variant = "-bfgs" * (method in BFGS) + "-published" * (method in PUBLISHED)
+    return type(method).__name__ + variant
 
 
 def terms(point, used):
@@ -79,26 +90,27 @@ def _table(rows, count, spare):
 
 @cache
 def _solver(method, batched):
-    def solve(start, f, c, bounds):
+    def solve(start, f, c, tol, bounds):
         options = {} if isinstance(method, mx.QPFree) else {"ineq": ineq, "bounds": bounds}
-        return mx.solve(
-            fun, start, args=(f, c), method=method, history=True, max_steps=MAX_STEPS, **options
-        )
+        options |= {"method": method, "tol": tol, "history": True, "max_steps": MAX_STEPS}
+        return mx.solve(fun, start, args=(f, c), **options)
 
-    return jax.jit(jax.vmap(solve, (0, None, None, None)) if batched else solve)
+    return jax.jit(jax.vmap(solve, (0, None, None, None, None)) if batched else solve)
 
 
-def solve(problem, start, method, dtype=np.float64):
+def solve(problem, start, method, dtype=np.float64, tol=None):
     """The solution in NumPy arrays. A matrix of starts goes through `vmap`."""
-    start, f, c, *bounds = (
-        np.asarray(a, dtype) for a in (start, *problem.tables(), problem.lower, problem.upper)
+    tol = tol or method.default_tol(dtype)
+    start, f, c, tol, *bounds = (
+        np.asarray(a, dtype) for a in (start, *problem.tables(), tol, problem.lower, problem.upper)
     )
-    return jax.device_get(_solver(method, start.ndim == 2)(start, f, c, tuple(bounds)))
+    return jax.device_get(_solver(method, start.ndim == 2)(start, f, c, tol, tuple(bounds)))
 
 
-def solve_each(problem, starts, method):
+def solve_each(problem, starts, method, **options):
     """A batch of solutions, without the compilation that `vmap` would cost."""
-    return jax.tree.map(lambda *a: np.stack(a), *(solve(problem, x, method) for x in starts))
+    sols = (solve(problem, x, method, **options) for x in starts)
+    return jax.tree.map(lambda *a: np.stack(a), *sols)
 
 
 def random_problem(rng, constraints):
@@ -113,6 +125,14 @@ def random_problem(rng, constraints):
     return Plane(
         components, None, [quadratic(0.5, -rng.uniform(0.5, 3)) for _ in range(constraints)]
     )
+
+
+def stationarity(problem, x, margin):
+    """The least norm of the Lagrangian's gradient, over the rows within `margin` of binding."""
+    (f, c), (df, dc) = problem.rows(x), problem.gradients(x)
+    df, dc = df[f >= f.max() - margin], dc[c >= -margin]
+    total = np.r_[np.ones(len(df)), np.zeros(len(dc))]
+    return nnls(np.vstack([np.vstack([df, dc]).T, total]), np.eye(3)[2])[1]
 
 
 def random_starts(count, n=2):

@@ -10,6 +10,8 @@ import pytest
 import minimaxix as mx
 from benchmarks import judge
 
+slow = pytest.mark.slow  # whatever compiles a solver of its own
+
 QP_FREE, PROJECTION = mx.QPFree(), mx.GradientProjection()
 SUB_FEASIBLE, NCP = mx.SubFeasible(), mx.AdaptiveNCP()
 
@@ -35,6 +37,7 @@ def test_han_in_two_variables(problem, start):
     assert problem.is_solved(plane.solve(problem, start, QP_FREE))
 
 
+@slow
 @pytest.mark.parametrize(
     "method, name, n",
     [
@@ -50,6 +53,7 @@ def test_own_cases(method, name, n):
     solved(method, name, n)
 
 
+@slow
 @pytest.mark.parametrize(
     "name, n, printed_steps", [("jian_p3", None, 31), ("jian_p8", 50, 113), ("jian_p6", 100, 128)]
 )
@@ -57,10 +61,12 @@ def test_jian_takes_fewer_steps_than_printed(name, n, printed_steps):
     assert solved(SUB_FEASIBLE, name, n).steps < printed_steps
 
 
+@slow
 def test_jian_on_maxq_where_active_rows_outnumber_the_variables():
     solved(SUB_FEASIBLE, "jian_p11", 50)
 
 
+@slow
 @pytest.mark.parametrize(
     "method, name",
     [(QP_FREE, "han_p3"), (PROJECTION, "jian_p3"), (SUB_FEASIBLE, "jian_p3"), (NCP, "jian_p3")],
@@ -73,6 +79,7 @@ def test_rosen_suzuki_from_random_starts(method, name):
     assert judge.is_solved(problem, points[successes], tol=1e-4).all()
 
 
+@slow
 def test_hans_jam_on_maxq_is_a_stall_and_the_default_cures_it():
     problem, solve = solver(mx.QPFree.as_published(), "makela3")
     jammed = solve(problem.x0)
@@ -81,6 +88,7 @@ def test_hans_jam_on_maxq_is_a_stall_and_the_default_cures_it():
     solved(QP_FREE, "makela3")
 
 
+@slow
 def test_adaptive_ncp_takes_equalities_bounds_and_absolute_values():
     # The least max |x_i| on x + 2y + 3z = 6 with z <= 0.5 has x = y = 1.5.
     sol = mx.solve(

@@ -5,13 +5,9 @@ from dataclasses import replace
 import numpy as np
 import plane
 import pytest
-from plane import CB2, DISC, Plane
+from plane import BFGS, CB2, DEFAULTS, DISC, PUBLISHED, Plane, label
 
 import minimaxix as mx
-
-DEFAULTS = [mx.QPFree(), mx.GradientProjection(), mx.SubFeasible(), mx.AdaptiveNCP()]
-BFGS = [kind(hessian="bfgs") for kind in (mx.QPFree, mx.SubFeasible, mx.AdaptiveNCP)]
-PUBLISHED = [kind.as_published() for kind in (mx.QPFree, mx.GradientProjection, mx.SubFeasible)]
 
 FREE = {"cb2": CB2, "cb3": plane.CB3, "maxq": plane.MAXQ, "linear": plane.LINEAR}
 CONSTRAINED = {
@@ -22,13 +18,11 @@ CONSTRAINED = {
 }
 
 
-def label(method):
-    variant = "-bfgs" * (method in BFGS) + "-published" * (method in PUBLISHED)
-    return type(method).__name__ + variant
-
-
 def each(methods):
-    return pytest.mark.parametrize("method", methods, ids=label)
+    """Slow are the forms that no other quick test compiles."""
+    marks = lambda method: [pytest.mark.slow] * (method in BFGS[:2])
+    cases = [pytest.param(method, marks=marks(method), id=label(method)) for method in methods]
+    return pytest.mark.parametrize("method", cases)
 
 
 def convex(method):
@@ -71,13 +65,19 @@ def test_the_units_of_fun_do_not_matter(method, factor):
 
 
 @each(PUBLISHED)
-@pytest.mark.parametrize("factor", [1e-8, 1e8])
-def test_the_printed_stopping_tests_give_no_false_success(method, factor):
-    problem = CB2.times(factor)
-    sols = plane.solve_each(problem, plane.random_starts(5), method)
-    assert np.array_equal(problem.is_solved(sols, unit=factor), sols.success)
+def test_the_printed_stopping_tests_give_no_false_success(method):
+    starts, small, large = plane.random_starts(5), CB2.times(1e-8), CB2.times(1e8)
+    # In small units the printed test holds at once, far from the solution.
+    sols = plane.solve_each(small, starts, method)
+    assert np.all((sols.status == mx.Status.STALLED) & (sols.steps == 0))
+    assert np.all(sols.value > 1.1 * small.optimum)
+    sols = plane.solve_each(large, starts, method)
+    assert np.all(sols.value < large.rows(starts)[0].max(axis=1))
+    assert np.array_equal(large.is_solved(sols, unit=1e8), sols.success)
+    assert CB2.is_solved(plane.solve_each(CB2, starts, method, tol=1e-2), tol=1e-1).all()
 
 
+@pytest.mark.slow
 @each(DEFAULTS)
 def test_float32_under_vmap(method):
     for name, problem in convex(method).items():
@@ -88,10 +88,12 @@ def test_float32_under_vmap(method):
         assert np.array_equal(solved, sols.success), name
 
 
+@pytest.mark.slow
 @each(DEFAULTS)
 def test_a_bad_start_costs_a_batch_nothing(method):
     starts = plane.random_starts(40)
     clean = plane.solve(CB2, starts, method, np.float32)
+    assert CB2.is_solved(clean, tol=1e-3).mean() >= 0.95
     starts[3] = np.nan
     spoilt = plane.solve(CB2, starts, method, np.float32)
     assert spoilt.status[3] == mx.Status.NONFINITE
@@ -104,11 +106,12 @@ def test_honest_status(method):
 
     wave = Plane([{"sin": 1, "yy": 1}], -1.0)
     from_crest = plane.solve(wave, (np.pi / 2, 0), method)
-    assert wave.is_solved(from_crest) or not from_crest.success
+    assert wave.is_solved(from_crest) or from_crest.status == mx.Status.STALLED
+    assert plane.solve(wave, (1.5, 0), method).value == pytest.approx(-1, abs=1e-4)
 
     slide = Plane([{"x": 1}, {"x": 2, "yy": 1}])
     sols = plane.solve_each(slide, plane.random_starts(3), method)
-    assert not sols.success.any()
+    assert not sols.success.any() and np.all(sols.value < -10)
     assert method in PUBLISHED or np.all(sols.status == mx.Status.UNBOUNDED)
 
 
@@ -126,6 +129,12 @@ def test_infeasible_constraints(method, constraints):
     assert not sols.success.any()
     assert np.all(sols.violation > 0.5)
     assert method != mx.GradientProjection() or np.all(sols.status == mx.Status.INFEASIBLE)
+
+    # Relaxed until they admit the free minimum, the same constraints stop nothing.
+    relaxed = replace(CB2, constraints=[row | {"one": row["one"] - 4} for row in constraints])
+    sols = plane.solve_each(relaxed, plane.random_starts(2), method)
+    np.testing.assert_allclose(sols.value, CB2.optimum, atol=1e-3)
+    assert np.all(sols.violation == 0)
 
 
 @each(DEFAULTS)
