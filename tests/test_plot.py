@@ -159,6 +159,20 @@ def test_a_failed_path_ends_in_a_cross(ax, single):
     assert drawn(ax, "end")[0].get_marker() == "X"
 
 
+def test_a_disc_is_round_and_the_legend_covers_nothing(ax, single):
+    mx.plot.landscape(wells, *BOX, paths=dict.fromkeys("abc", single), ax=ax).set_title("wells")
+    ax.figure.draw_without_rendering()
+    across, up = np.diff(ax.transData.transform([(0, 0), (1, 1)]), axis=0)[0]
+    assert across == pytest.approx(up)
+    picture, key, title = (part.get_window_extent() for part in (ax, ax.get_legend(), ax.title))
+    assert picture.y1 <= key.y0 + 1e-6 and key.y1 <= title.y0
+    assert labels(ax) == ["a", "b", "c"]
+
+
+def test_very_unequal_ranges_fill_the_axes(ax, single):
+    assert mx.plot.landscape(wells, (-2, 2), (-50, 50), paths=single, ax=ax).get_aspect() == "auto"
+
+
 def test_minima_count_the_starts_and_the_failures(ax):
     result = mx.multistart(two_basins, np.array([1, -1, -3, 3, np.nan, -2.5]))
     assert mx.plot.minima(result, ax=ax) is ax

@@ -1,5 +1,6 @@
 """A problem in two variables as a map."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
 # Unequal, so that the diagonal kink of a symmetric problem does not run through grid points.
 _COLUMNS, _ROWS = 241, 240
 _LEVELS = 14
+# Ranges that differ more than this would make a sliver, and hardly share a unit.
+_NARROWEST = 4
+_LEGEND_COLUMNS, _LEGEND_ROW = 2, 0.1  # a row's height, as a share of the map's
 _REPEATS = 8  # kinks are lost beside a component that is repeated this often
 
 
@@ -48,7 +52,8 @@ def landscape(
 
     Kinks, where the largest component changes, are solid lines, and equalities are dashed. The
     region outside the inequalities and bounds is hatched. The contours follow quantiles, so
-    that a steep wall does not take them all.
+    that a steep wall does not take them all. Both axes have one scale, so that a disc is round,
+    unless one range is over four times the other.
 
     Args:
         fun: As for `solve`. It gets x as an array of two, or structured like the x of `paths`.
@@ -85,7 +90,9 @@ def landscape(
     for run in runs:
         _draw_path(ax, run)
     ax.set(xlim=xlim, ylim=ylim, xlabel="$x_0$", ylabel="$x_1$")
-    legend(ax)
+    if 1 / _NARROWEST <= np.ptp(xs) / np.ptp(ys) <= _NARROWEST:
+        ax.set_aspect("equal")
+    _legend_above(ax)
     return ax
 
 
@@ -110,6 +117,15 @@ def _survey(task: Task, points: Array) -> Survey:
         return Survey(jnp.max(f), order[0], lead, jnp.max(jnp.hstack(excess), initial=-jnp.inf), h)
 
     return lax.map(jax.vmap(at), points)  # a row at a time, for problems with many components
+
+
+def _legend_above(ax: "Axes") -> None:
+    """A map has no empty corner."""
+    if rows := math.ceil(len(ax.get_legend_handles_labels()[0]) / _LEGEND_COLUMNS):
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+        legend(ax, ncols=_LEGEND_COLUMNS, frameon=False, **place)
+        # A title makes way for inset axes, but not for a legend.
+        ax.inset_axes((0, 1, 1, rows * _LEGEND_ROW)).set_axis_off()
 
 
 def _draw_values(ax: "Axes", xs: Any, ys: Any, value: Any) -> None:
