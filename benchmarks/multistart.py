@@ -18,10 +18,12 @@ COUNT = 4096
 SOLVERS = {
     "multistart": "`mx.multistart`",
     "vmap": "`jit(vmap(mx.solve))`",
+    "casadi_sqp": "CasADi's `sqpmethod`, compiled and mapped",
     "slsqp": "a loop over SLSQP",
     "septal": "septal, `jit(vmap)`",
     "slsqp_jax": "slsqp-jax, `jit(vmap)`",
 }
+QUICK = ("multistart", "vmap", "casadi_sqp")  # enough so to be timed several times
 PEER_TIMEOUT = 45
 BOXES = [
     ("ma_p10", None, -3, 3, 64),
@@ -49,19 +51,22 @@ def _prepare(solver, problem):
 def _throughput(solver, name):
     """Seconds for each start, seconds to compile, the share solved, and the mean steps."""
     problem = mx.problems.get(name)
-    solve, starts = _prepare(solver, problem), _starts(problem, COUNT)
+    (solve, preparing), starts = timed(_prepare, solver, problem), _starts(problem, COUNT)
     if solver == "slsqp":
         compiling = timed(solve, starts[:1])[1]
         result, seconds = timed(solve, starts)
     else:
         first = timed(solve, starts)[1]
-        result, seconds = (fastest if solver in ("multistart", "vmap") else timed)(solve, starts)
-        compiling = max(first - seconds, 0)
+        result, seconds = (fastest if solver in QUICK else timed)(solve, starts)
+        # CasADi compiles while it is prepared, and JAX at the first call.
+        compiling = max(first - seconds, 0) + preparing * (solver == "casadi_sqp")
     solved = judge.solved_fraction(problem, result.x, result.success)
     return seconds / COUNT, compiling, solved, np.mean(result.steps)
 
 
 def print_throughput():
+    from .peers import casadi_sqp  # here, so that CasADi is not in the memory measured below
+
     rows, crossings, work = [], [], []
     for name in NAMES:
         measure = partial(isolated, _throughput, timeout=PEER_TIMEOUT)
@@ -81,6 +86,8 @@ def print_throughput():
         work.append((mx.problems.get(name), ours[0] / (ours[3] + 1)))
     header = ["problem", "solver", "each start", "solved", "speed / SLSQP's"]
     print_table(f"{COUNT} starts in [-3, 3]^n", [*header, "time / multistart's", "compiling"], rows)
+    if casadi_sqp.COMPILER is None:
+        print("\nNo C compiler was found, so `sqpmethod` was interpreted, which is slower.")
     print_table("Overtaking SLSQP, compilation counted", ["problem", "starts"], crossings)
     arithmetic.print_table_for(work)
 
