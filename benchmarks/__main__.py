@@ -15,6 +15,7 @@ NAMES = [
     "smoothing",
     "derivatives",
     "papers",
+    "methods",
 ]
 ROOT = Path(__file__).parents[1]
 MARKER = "<!-- The tables below are written by the benchmark. -->\n"

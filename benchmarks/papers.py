@@ -1,17 +1,13 @@
-"""The four published methods beside their papers' tables, and every method on every problem.
+"""The four published methods beside their papers' tables.
 
-    python -m benchmarks.papers [han] [jian] [ma] [su] [starts] [grid] [--jobs N] [--untimed]
+    python -m benchmarks.papers [han] [jian] [ma] [su]
 
-Compiling takes most of the time. So whatever is not timed is compiled without optimisation, and
-is shared among processes. The timed solves run afterwards, alone, as a user's would.
+Compiling takes most of the time, so the problems of one size share a compiled solver. The largest
+rows are left to `benchmarks.methods`.
 """
 
 import argparse
-import dataclasses
-import multiprocessing
-import os
-from concurrent.futures import ProcessPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,10 +17,12 @@ import numpy as np
 import minimaxix as mx
 
 from . import judge
-from .tables import fastest
+from .tables import fastest, print_table, timed
 
 ACCURACY = 1e-4
-STARTS = 200
+LARGEST_QUICK = 100  # variables
+FEW = 10  # components; padding a problem with few to the size of one with many would slow it
+BRIEF = 0.05  # seconds; a quicker solve is timed several times
 METHODS = {
     "han": mx.QPFree(),
     "ma": mx.GradientProjection(),
@@ -32,7 +30,17 @@ METHODS = {
     "su": mx.AdaptiveNCP(),
 }
 
-# Steps, F and seconds as printed, in the order of mx.problems.cases; None where a paper has none.
+
+class Printed(NamedTuple):
+    """A row of a paper's table."""
+
+    steps: int
+    value: float | None = None
+    seconds: float | None = None
+    counts: tuple[int, int] | None = None  # Jian's NF and NC, or Su's NF and NG
+
+
+# In the order of mx.problems.cases.
 HAN = [(7, 1.952), (7, 2.0), (12, -44.0), (11, 0.616), (13, 3.599), (13, 3.599)]
 JIAN = [
     (13, 1.952225, 0.02), (8, 0.616435, 0.01), (31, -43.999996, 0.04), (52, 680.630077, 0.09),
@@ -40,23 +48,25 @@ JIAN = [
     (151, -56.580049, 1.85), (100, -56.580079, 1.14), (113, 198.345882, 1.26),
     (247, 198.345961, 5.66), (135, 119.115732, 1.47), (164, 119.115682, 1.69), (19, 6e-6, 0.06),
     (21, 1e-5, 0.06),
-    (149, 198.001766, 4.22), (104, 298.001952, 6.58), (86, 398.002627, 7.33),
-    (130, 598.004368, 14.74),
-    (128, -73.239238, 2.98), (132, -110.042615, 4.92), (106, -146.845472, 5.87),
-    (126, -220.451924, 10.21),
-    (187, -114.314785, 4.13), (232, -172.049576, 8.64), (240, -229.784348, 17.18),
-    (294, -345.253830, 30.03),
-    (162, 248.406681, 3.54), (168, 377.697717, 5.85), (178, 506.988534, 9.27),
-    (197, 765.573917, 20.94),
-    (35, 7e-6, 0.15), (43, 5e-6, 0.25), (47, 1.2e-5, 0.48), (47, 3e-6, 0.89),
-    (95, 0.111111, 3.79), (145, 0.111111, 9.84), (181, 0.111111, 18.98),
+    (149, 198.001766, 4.22, (2557, 90321)), (104, 298.001952, 6.58, (2411, 146180)),
+    (86, 398.002627, 7.33, (1667, 126592)), (130, 598.004368, 14.74, (2178, 249242)),
+    (128, -73.239238, 2.98, (2398, 48204)), (132, -110.042615, 4.92, (2372, 71970)),
+    (106, -146.845472, 5.87, (1768, 72140)), (126, -220.451924, 10.21, (2250, 127198)),
+    (187, -114.314785, 4.13, (4025, 125959)), (232, -172.049576, 8.64, (5069, 240724)),
+    (240, -229.784348, 17.18, (5235, 323382)), (294, -345.253830, 30.03, (6213, 539402)),
+    (162, 248.406681, 3.54, (2817, 53370)), (168, 377.697717, 5.85, (2850, 81340)),
+    (178, 506.988534, 9.27, (2998, 114242)), (197, 765.573917, 20.94, (3281, 192362)),
+    (35, 7e-6, 0.15, (841, 45051)), (43, 5e-6, 0.25, (1182, 97607)),
+    (47, 1.2e-5, 0.48, (1322, 145891)), (47, 3e-6, 0.89, (1359, 224573)),
+    (95, 0.111111, 3.79, (62100, 29674)), (145, 0.111111, 9.84, (141750, 67022)),
+    (181, 0.111111, 18.98, (205000, 110180)),
 ]  # fmt: skip
 SU = [
-    (2, None, 0.045), (9, None, 0.079), (8, None, 0.107), (9, None, 0.109), (9, None, 0.113),
-    (8, None, 0.127), (9, None, 0.131), (7, None, 0.083), (4, None, 0.065), (13, None, 0.173),
+    (2, None, 0.045, (2, 2)), (9, None, 0.079, (9, 16)), (8, None, 0.107, (71, 78)),
+    (9, None, 0.109, (88, 96)), (9, None, 0.113, (88, 96)), (8, None, 0.127, (103, 110)),
+    (9, None, 0.131, (92, 100)),
+    (7, None, 0.083, (38, 44)), (4, None, 0.065, (19, 22)), (13, None, 0.173, (172, 184)),
 ]  # fmt: skip
-
-
 PAPERS = {
     "han": ("QPFree: Han, Jian and Zhang (2014), Table 1", HAN),
     "jian": ("SubFeasible: Jian, Ma and Zhang (2023), Tables 4.1 and 4.2", JIAN),
@@ -71,171 +81,128 @@ class Run(NamedTuple):
     verdict: str
     steps: int
     value: float
+    evaluations: str
     seconds: float | None = None
 
 
-def cases(paper):
-    """The rows of a paper's tables, and for Jian the one on which the paper's code failed."""
-    extra = [mx.problems.get("jian_p11", n=300)] if paper == "jian" else []
-    return [*mx.problems.cases(paper), *extra]
-
-
-def takes(method, problem):
-    if isinstance(method, mx.QPFree):
-        return problem.ineq is None and problem.eq is None and problem.bounds is None
-    return problem.eq is None or isinstance(method, mx.InteriorPoint | mx.AdaptiveNCP)
-
-
-def verdict(problem, sol):
+def judged(problem, sol, seconds=None):
+    sol = jax.device_get(sol)
     if not sol.success:
-        return mx.Status(int(sol.status)).name
-    if judge.is_solved(problem, sol.x, tol=ACCURACY):
-        return "solved"
-    return "local" if judge.is_stationary(problem, sol.x, tol=ACCURACY) else "FALSE SUCCESS"
+        verdict = mx.Status(int(sol.status)).name
+    elif judge.is_solved(problem, sol.x, tol=ACCURACY):
+        verdict = "solved"
+    else:
+        verdict = "local" if judge.is_stationary(problem, sol.x, tol=ACCURACY) else "FALSE SUCCESS"
+    evaluations = " / ".join(map(str, sol.evaluations))
+    return Run(verdict, int(sol.steps), float(sol.value), evaluations, seconds)
 
 
-def run(problem, method, start=None, *, timed=False):
-    """Solve and judge. The time is that of further solves, and so without compilation."""
-    with jax.enable_x64(True):
-        functions = problem.fun, problem.ineq, problem.eq
-        solver = _solver(*functions, problem.absolute, method, problem.x0.size, timed)
-        solve = partial(solver, problem.x0 if start is None else start, problem.bounds)
-        sol = jax.device_get(solve())
-        seconds = fastest(solve, budget=0.05)[1] if timed else None
-    return Run(verdict(problem, sol), int(sol.steps), float(sol.value), seconds)
-
-
-def paper_table(paper, timed, share):
-    """Each row of a paper: as printed, by `as_published()` if there is one, and by default."""
-    (title, printed), problems = PAPERS[paper], cases(paper)
-    header = ["Problem", "n", "Start", "F*", *["Paper: steps", "F", "s"] * bool(printed)]
-    published = []
-    if hasattr(METHODS[paper], "as_published"):
-        header += ["As published: steps", "F", "result"]
-        published = list(share(partial(_as_published, paper), range(len(problems))))
-    _begin(title, [*header, "Default: steps", "F", *["ms"] * timed, "result"])
-    solved = fewer = 0
+def run_all(problems, method):
+    """A timed `Run` for each problem, with one compilation for each size."""
+    groups, runs = {}, {}
     for index, problem in enumerate(problems):
-        cells = [problem.name, problem.x0.size, _start(problem.x0), f"{problem.optimum:.9g}"]
-        entry = printed[index] if index < len(printed) else ()
-        if printed:
-            cells += ["" if item is None else item for item in (*entry, None, None, None)[:3]]
-        if published:
-            old = published[index]
-            cells += [old.steps, f"{old.value:.9g}", old.verdict]
-        new = run(problem, METHODS[paper], timed=timed)
-        times = [f"{1000 * new.seconds:.1f}"] if timed else []
-        _row([*cells, new.steps, f"{new.value:.9g}", *times, new.verdict])
-        solved += new.verdict == "solved"
-        fewer += bool(entry) and new.steps < entry[0]
-    comparison = f", and takes fewer steps than the paper on {fewer} of {len(printed)}"
-    print(f"\nThe default solves {solved} of {len(problems)}{comparison * bool(printed)}.")
+        key = problem.x0.size, problem.ineq is None, _count(problem.fun, problem.x0) > FEW
+        groups.setdefault(key, {})[index] = problem
+    for group in groups.values():
+        solver = _shared_solver(list(group.values()), method)
+        for which, (index, problem) in enumerate(group.items()):
+            solve = partial(solver, problem.x0, which)
+            sol, seconds = timed(solve)
+            seconds = fastest(solve, budget=BRIEF)[1] if seconds < BRIEF else seconds
+            runs[index] = judged(problem, sol, seconds)
+    return [runs[index] for index in range(len(problems))]
 
 
-def random_starts(share):
-    """The small convex problems, and Wong 1, from starts uniform on [-3, 3]^n."""
-    title = f"Solved out of {STARTS} random starts (median steps)"
-    _begin(title, ["Problem", *_names(METHODS.values())])
-    names = ["han_p1", "han_p2", "han_p3", "jian_p3", "jian_p4", "han_p1 twice", "jian_p3 twice"]
-    for name, cells in zip(names, share(_from_random_starts, names), strict=True):
-        _row([name, *cells])
+def print_paper(paper, *, large=False):
+    """Each row of a paper: as printed, by `as_published()` if there is one, and by default."""
+    (title, table), method = PAPERS[paper], METHODS[paper]
+    extra = [mx.problems.get("jian_p11", n=300)] * (
+        paper == "jian"
+    )  # where the paper's code failed
+    rows = [
+        (problem, Printed(*table[index]) if index < len(table) else None)
+        for index, problem in enumerate([*mx.problems.cases(paper), *extra])
+        if (problem.x0.size > LARGEST_QUICK) == large
+    ]
+    problems, printed = zip(*rows, strict=True)
+    blocks = [[_problem_cells(problem) for problem in problems]]
+    if table:
+        blocks.append([_printed_cells(paper, *row) for row in rows])
+    if hasattr(method, "as_published"):
+        runs = run_all(problems, method.as_published())
+        blocks.append([_run_cells("As published", run) for run in runs])
+    runs = run_all(problems, method)
+    blocks.append([_run_cells("Default", run) | {"ms": f"{1e3 * run.seconds:.1f}"} for run in runs])
+
+    columns = [(name, [cells[name] for cells in block]) for block in blocks for name in block[0]]
+    header, columns = zip(*(c for c in columns if any(cell != "" for cell in c[1])), strict=True)
+    title += f", above {LARGEST_QUICK} variables" * large
+    print_table(title, header, zip(*columns, strict=True))
+    summary = f"The default solves {sum(run.verdict == 'solved' for run in runs)} of {len(runs)}"
+    if fewer := [run.steps < row.steps for run, row in zip(runs, printed, strict=True) if row]:
+        summary += f", and takes fewer steps than the paper on {sum(fewer)} of {len(fewer)}"
+    print(f"\n{summary}.")
 
 
-def grid(share):
-    """Every method on every reference problem, at its usual size and start."""
-    methods, names = [mx.InteriorPoint(), *METHODS.values()], mx.problems.names()
-    _begin("All methods on all problems (steps)", ["Problem", "n", *_names(methods)])
-    table = []
-    for name, runs in zip(names, share(partial(_by_each, methods), names), strict=True):
-        _row([name, mx.problems.get(name).x0.size, *map(_cell, runs)])
-        table.append(runs)
-    columns = [[run.verdict for run in column if run] for column in zip(*table, strict=True)]
-    _row(["**Taken**", "", *map(len, columns)])
-    for label in ("solved", "local", "FALSE SUCCESS"):
-        _row([f"**{label.capitalize()}**", "", *(column.count(label) for column in columns)])
+def print_parts(parts, description, arguments):
+    """Call the functions that the command line names, or all of them."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    names = parser.parse_args(arguments).parts
+    if unknown := [name for name in names if name not in parts]:
+        parser.error(f"unknown part {unknown[0]!r}: choose from {', '.join(parts)}")
+    with jax.enable_x64(True):
+        for name in names or parts:
+            parts[name]()
 
 
 def main(arguments=None):
-    parts = [*PAPERS, "starts", "grid"]
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 4), help="processes")
-    parser.add_argument("--untimed", action="store_true", help="leave out the times; quicker")
-    options = parser.parse_args(arguments)
-    if unknown := [name for name in options.parts if name not in parts]:
-        parser.error(f"unknown part {unknown[0]!r}: choose from {', '.join(parts)}")
-    if options.jobs < 1:
-        parser.error("--jobs must be at least 1")
-    tables = {paper: partial(paper_table, paper, not options.untimed) for paper in PAPERS}
-    tables |= {"starts": random_starts, "grid": grid}
-    # A fork would copy JAX's threads in whatever state they are in.
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for name in options.parts or parts:
-            tables[name](map if options.jobs == 1 else pool.map)
+    print_parts({paper: partial(print_paper, paper) for paper in PAPERS}, __doc__, arguments)
 
 
-@lru_cache(maxsize=16)
-def _solver(fun, ineq, eq, absolute, method, n, timed):
-    """One for each size, so that the cache bounds the memory that compiled code takes."""
+def _shared_solver(problems, method):
+    """`solve(x0, which)`, compiled. Shorter outputs are padded with -inf, which never binds."""
+    x0 = problems[0].x0
 
-    def solve(x0, bounds):
-        return mx.solve(fun, x0, ineq=ineq, eq=eq, bounds=bounds, absolute=absolute, method=method)
+    def any_of(functions):
+        distinct = list(dict.fromkeys(functions))
+        size = max(_count(function, x0) for function in distinct)
+        padded = lambda f, x: jnp.append(f(x), jnp.full(size - _count(f, x0), -jnp.inf))
+        branches = [partial(padded, function) for function in distinct]
+        branch = jnp.array([distinct.index(function) for function in functions])
+        return lambda x, which: jax.lax.switch(branch[which], branches, x)
 
-    # Above 50 variables, unoptimised code loses more time than its compilation saves.
-    quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": int(n > 50)}
-    return jax.jit(solve, compiler_options=None if timed else quick)
-
-
-# Workers get names, and look the problems up themselves: closures cannot be sent to them.
-def _as_published(paper, index):
-    return run(cases(paper)[index], METHODS[paper].as_published())
-
-
-def _by_each(methods, name):
-    problem = mx.problems.get(name)
-    return [run(problem, method) if takes(method, problem) else None for method in methods]
+    fun = any_of([problem.fun for problem in problems])
+    ineq = problems[0].ineq and any_of([problem.ineq for problem in problems])
+    solve = lambda x0, which: mx.solve(fun, x0, args=(which,), ineq=ineq, method=method)
+    return jax.jit(solve).lower(x0, 0).compile()
 
 
-def _from_random_starts(name):
-    problem = mx.problems.get(name.split()[0])
-    if name.endswith("twice"):
-        twice = lambda function: function and (lambda x: jnp.tile(function(x), 2))
-        problem = dataclasses.replace(problem, fun=twice(problem.fun), ineq=twice(problem.ineq))
-    starts = np.random.default_rng(0).uniform(-3, 3, (STARTS, problem.x0.size))
-
-    def cell(method):
-        verdicts, steps, *_ = zip(*(run(problem, method, x) for x in starts), strict=True)
-        warning = ", FALSE SUCCESS" * ("FALSE SUCCESS" in verdicts)
-        return f"{verdicts.count('solved')} ({np.median(steps):.0f}){warning}"
-
-    return [cell(method) if takes(method, problem) else "-" for method in METHODS.values()]
+def _count(function, x0):
+    return jax.eval_shape(function, x0).size
 
 
-def _cell(run):
-    if run is None:
-        return "-"
-    return f"{run.steps}" + f", {run.verdict} at {run.value:.6g}" * (run.verdict != "solved")
-
-
-def _names(methods):
-    return [type(method).__name__ for method in methods]
-
-
-def _start(x0):
-    if np.all(x0 == x0[0]):
-        return f"{x0[0]:g}"
+def _problem_cells(problem):
+    x0 = problem.x0
     shown = [f"{value:g}" for value in x0[:4]] + ["..."] * (x0.size > 4)
-    return f"({', '.join(shown)})"
+    start = shown[0] if np.all(x0 == x0[0]) else f"({', '.join(shown)})"
+    return {"Problem": problem.name, "n": x0.size, "Start": start, "F*": f"{problem.optimum:.9g}"}
 
 
-def _begin(title, header):
-    print(f"\n## {title}\n")
-    _row(header)
-    _row(["---"] * len(header))
+def _printed_cells(paper, problem, row):
+    steps, value, seconds, counts = row or [None] * 4
+    if counts and paper == "jian":  # which counts single components and constraints
+        sizes = _count(problem.fun, problem.x0), _count(problem.ineq, problem.x0)
+        counts = [round(count / size) for count, size in zip(counts, sizes, strict=True)]
+    name = "of fun / ineq" if paper == "jian" else "values / gradients"
+    counts = counts and " / ".join(map(str, counts))
+    cells = {"Paper: steps": steps, name: counts, "F": value, "s": seconds}
+    return {name: "" if cell is None else cell for name, cell in cells.items()}
 
 
-def _row(cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def _run_cells(label, run):
+    cells = {f"{label}: steps": run.steps, "evaluations": run.evaluations}
+    return cells | {"F": f"{run.value:.9g}", "result": run.verdict}
 
 
 if __name__ == "__main__":
