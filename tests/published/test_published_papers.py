@@ -1,4 +1,4 @@
-"""A selection of each paper's own cases. `python -m benchmarks.papers` runs them all."""
+"""A selection of each paper's own cases. The benchmarks run them all."""
 
 from functools import cache
 
