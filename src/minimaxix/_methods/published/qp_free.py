@@ -20,7 +20,7 @@ from ..common.working_set import Standing, standing
 
 # A column with less than this share of its length orthogonal to the rest gets a huge multiplier.
 _INDEPENDENCE = 1e-2
-_HALVINGS = 10  # of zeta in Remark 5, which sets no limit; by then the columns no longer change
+_HALVINGS = 10  # of zeta in Remark 5, which sets no limit; by then the columns hardly change
 # Working components that fall at less than this share of the leader's rate jam the search.
 _LEAST_ETA = 0.01
 _RADIUS_IN_DECREASES = 3  # a component that many predicted decreases below F will not bind soon
