@@ -1,6 +1,5 @@
 """`python -m minimaxix`."""
 
-import os
 import subprocess
 import sys
 
@@ -14,10 +13,8 @@ def fields(output):
 
 
 def test_without_arguments_it_solves_1000_starts(tmp_path):
-    """In a fresh process with XLA's own settings, unlike the other tests."""
-    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command = [sys.executable, "-m", "minimaxix"]
-    printed = fields(subprocess.check_output(command, cwd=tmp_path, env=env, text=True))
+    printed = fields(subprocess.check_output(command, cwd=tmp_path, text=True))
     assert printed["converged"] == "1000 of 1000 starts"
     assert float(printed["best value"]) == pytest.approx(-44, abs=1e-6)
     assert printed["known optimum"] == "-44"

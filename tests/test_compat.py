@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -62,6 +63,7 @@ def test_every_spelling_of_absent(absent):
         ([1, 3], -4),
         (scipy.sparse.csr_array([[1, 3]]), [[-4]]),
         ([[5, 5], [1, 3]], [INF, -4]),
+        (pd.DataFrame({"a": pd.array([1], "Int64"), "b": [3.0]}), pd.Series([-4], [9], "Int64")),
     ],
 )
 def test_linear_inequality_matches_linprog(A, b):
@@ -159,6 +161,31 @@ def test_exit_flags():
     assert fminimax(lambda x: x, 0).exitflag == -3
 
 
+def test_harmless_options_change_nothing():
+    new = {"StepTolerance": 1e-9, "FunctionTolerance": 1e-9, "UseParallel": False}
+    new |= {"FiniteDifferenceType": "central", "MaxFunctionEvaluations": INF, "TypicalX": [1, 1]}
+    old = {"TolX": 1e-9, "funvalcheck": "on", "Diagnostics": "off", "MaxSQPIter": 9, "MaxTime": INF}
+    old |= {"MaxFunEvals": "100*numberOfVariables", "GradObj": "off", "OutputFcn": []}
+    for options in (new, old):
+        assert fminimax(planes, [0, 0], options=options).output == fminimax(planes, [0, 0]).output
+    with pytest.warns(UserWarning, match="PlotFcn draws nothing"):
+        close(fminimax(planes, [0, 0], options={"PlotFcns": "optimplotfval"}).x, [-2.5, 2.25])
+
+
+@pytest.mark.parametrize("name", ["MaxFunEvals", "MaxFunctionEvaluations"])
+def test_the_limit_on_evaluations_stops_the_solver(name):
+    result = fminimax(planes, [0, 0], options={name: 3, "MaxIter": 50})
+    assert result.exitflag == 0 and result.output.iterations <= 2
+    assert "Raise MaxFunctionEvaluations" in result.output.message
+
+
+def test_supplied_gradients_are_not_taken_for_objectives():
+    fun = lambda x: (planes(x), [[1, -1, 0], [1, 1, -1]])
+    options = {"GradObj": "on", "SpecifyConstraintGradient": True}
+    result = fminimax(fun, [0, 0], nonlcon=lambda x: ([], [], [], []), options=options)
+    close(result.fval, [1.75] * 3)
+
+
 def test_contradictory_inequalities():
     result = fminimax(planes, [0, 0], [[1, 0], [-1, 0]], [-1, -1])
     assert result.exitflag == -2 and result.output.constrviolation > 0.99
@@ -241,7 +268,10 @@ def test_goal_attainment_under_constraints():
         ({"nonlcon": {"Display": "off"}}, TypeError, "nonlcon must be a function"),
         ({"options": "iter"}, TypeError, "options must be a dict"),
         ({"options": {"MaxIteration": 5}}, ValueError, "Did you mean 'MaxIterations'"),
-        ({"options": {"GradObj": "on"}}, ValueError, "exact derivatives. Remove it"),
+        ({"options": {"GradObj": "yes"}}, ValueError, "Gradient must be True, False"),
+        ({"options": {"OutputFcn": print}}, ValueError, "'OutputFcn' is not supported"),
+        ({"options": {"MaxTime": 5}}, ValueError, "set MaxIterations"),
+        ({"options": {"MaxFunEvals": -1}}, ValueError, "MaxFunctionEvaluations must be a whole"),
         ({"options": {"EqualityGoalCount": 1}}, ValueError, "not one of AbsoluteMax"),
         ({"options": {"MinAbsMax": 4}}, ValueError, "at most 3"),
         ({"options": {"MaxIter": 1.5}}, ValueError, "MaxIterations must be a whole number"),

@@ -1,11 +1,14 @@
 """Bad input raises at once, naming the argument and the cure."""
 
 import math
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import minimaxix as mx
 
@@ -27,7 +30,7 @@ MISTAKES = {
     "if": ({"ineq": lambda x: x[0] if x[0] > 0 else x[1]}, "ineq .*jnp.where"),
     "python max": ({"fun": lambda x: max(x[0], x[1])}, "return the components"),
     "mask": ({"fun": lambda x: x[x > 0]}, "fun .*jnp.where"),
-    "traced size": ({"fun": lambda x, k: range(k), "args": (np.array(2),)}, "close over"),
+    "traced size": ({"fun": lambda x, k: range(k), "args": (jnp.array(2),)}, "close over"),
     "complex output": ({"fun": lambda x: 1j * x}, "fun returned complex.*magnitude"),
     "empty output": ({"fun": lambda x: x[:0]}, "fun returned no components"),
     "no return": ({"fun": lambda x: None}, "return statement"),
@@ -39,8 +42,9 @@ MISTAKES = {
     "bounds shape": ({"bounds": (np.zeros(2), None)}, "bounds .*shaped like x0"),
     "bounds crossed": ({"bounds": (1, [2, 0, 2])}, "bounds .*variable 1"),
     "bounds NaN": ({"bounds": (np.nan, 1)}, "bounds leave no room"),
-    "bounds pairs": ({"bounds": [(0, 1)] * 3}, "bounds .*SciPy's pairs"),
-    "two pairs": ({"x0": [1, 2], "bounds": [(0, 1), (2, 3)]}, "two ways"),
+    "bounds pairs": ({"bounds": [(0, 1)] * 4}, "bounds .*SciPy's pairs.*3 variables"),
+    "two pairs": ({"x0": [1, 2], "bounds": np.eye(2)}, r"tuple\(bounds.T\)"),
+    "pairs crossed": ({"bounds": [(0, 1), (3, 2), (0, 1)]}, "bounds .*variable 1"),
     "args list": ({"args": [1, 2]}, "args must be a tuple"),
     "absolute count": ({"absolute": 2}, "absolute .*mask"),
     "absolute shape": ({"absolute": np.ones(2, bool)}, "absolute .*shaped like the output"),
@@ -64,6 +68,30 @@ def test_the_error_names_the_argument_and_the_cure(kind):
     changes, message = MISTAKES[kind]
     with pytest.raises((TypeError, ValueError), match=message):
         mx.solve(**{"fun": squares, "x0": np.ones(3), **changes})
+
+
+COLUMN = pd.Series([1.0, 2, 3])
+WRITTEN_WITH_JAX = {
+    "tuple": ({"x0": (0.0, 1.0)}, r"^x0 is a tuple.*np.array\(x0\)"),
+    "tuple and matrix": ({"x0": (0, 1), "fun": lambda x: np.eye(2) @ x}, "^x0 is a tuple"),
+    "tuple and method": ({"x0": (0, 1), "fun": list, "eq": lambda x: x.sum()}, "^x0 .* eq uses"),
+    "tuple and jnp": ({"x0": ((0, 1), (2, 3)), "fun": jnp.exp}, "^x0 is a tuple"),
+    "pandas": ({"fun": lambda x: x * COLUMN}, "pandas.*pass it in args"),
+    "pandas first": ({"fun": lambda x: COLUMN - x[0]}, "pandas.*pass it in args"),
+    "pandas in jnp": ({"fun": lambda x: x * jnp.exp(COLUMN)}, "pandas.*pass it in args"),
+    "sparse": ({"fun": lambda x: scipy.sparse.eye_array(3) @ x}, "SciPy sparse.*toarray"),
+    "lookup": ({"fun": lambda x: np.ones(3)[jnp.argmax(x)]}, "Index jnp.asarray"),
+    "size": ({"fun": lambda x, n: jnp.arange(n), "args": (jnp.array(2),)}, "as a Python int"),
+}
+
+
+@pytest.mark.parametrize("kind", WRITTEN_WITH_JAX)
+def test_jax_numpy_is_not_advised_to_those_who_use_it(kind):
+    changes, message = WRITTEN_WITH_JAX[kind]
+    with pytest.raises(TypeError) as caught:
+        mx.solve(**{"fun": squares, "x0": np.ones(3), **changes})
+    assert re.search(message, str(caught.value))
+    assert "jax.numpy" not in str(caught.value)
 
 
 def test_crossed_bounds_that_are_traced_are_a_status():

@@ -1,91 +1,133 @@
 """Check and trace `fun`, `ineq` and `eq`."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+from contextlib import suppress
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._tracing.program import Layout, Program, trace
+from .advice import advice
+from .arguments import Arguments, Reading, alternatives, read_arguments
+from .arrays import is_resorted
+from .integers import check_nothing_wrapped, is_narrowed
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
 
-_MISUSES = (TypeError, IndexError, ValueError)
-_USE_JAX = "Write it with jax.numpy (jnp.exp, jnp.array), not NumPy, math or float()."
-_CURES: dict[type[Exception], str] = {
-    jax.errors.TracerBoolConversionError: (
-        "branches on a traced value, with if, and, or, or Python's max or min. Use jnp.where to"
-        " branch, and return the components instead of taking their max."
-    ),
-    jax.errors.TracerIntegerConversionError: (
-        "uses a traced value as a size or a list index. x and args are traced: close over such"
-        " integers instead, for example with functools.partial."
-    ),
-    jax.errors.TracerArrayConversionError: f"passes a traced value to NumPy. {_USE_JAX}",
-    jax.errors.NonConcreteBooleanIndexError: (
-        "indexes with a traced mask, which gives no fixed shape. Use jnp.where."
-    ),
-    jax.errors.ConcretizationTypeError: f"needs the number behind a traced value. {_USE_JAX}",
-}
+
+class Traced(NamedTuple):
+    """A program, the constants that it takes, and whether JAX reordered a dict in its output."""
+
+    program: Program
+    constants: list[Any]
+    resorted: bool = False
 
 
 def trace_function(
-    name: str, function: Any, variables: Layout, dtype: Any, args: tuple[Any, ...]
-) -> tuple[Program, list[Any]]:
-    """The program of the argument called `name`, and the constants that it takes."""
+    name: str,
+    function: Any,
+    variables: Layout,
+    dtype: Any,
+    args: tuple[Any, ...],
+    whole: Callable[[Any], Any] = lambda x: x,
+) -> Traced:
+    """Trace the argument called `name`. It gets `whole(x)`, for the x that `variables` lays out."""
     if function is None and name != "fun":
-        return _absent(variables, dtype), []
-    call = _as_callable(name, function)
+        return Traced(_absent(variables, dtype), [])
+    given = _as_callable(name, function)
+    call = lambda x, *args: given(whole(x), *args)
+    attempt = partial(_trace_call, name, call, dtype)
     try:
-        try:
-            program, constants = _trace_call(name, call, variables, dtype, args, _is_numeric)
-        except _MISUSES:
-            if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
-                raise
-            # A Python integer may be meant as a size or an index, which cannot be traced.
-            is_traced = lambda leaf: _is_numeric(leaf) and type(leaf) is not int
-            program, constants = _trace_call(name, call, variables, dtype, args, is_traced)
-    except _MISUSES as error:
-        # NumPy wraps the error when a tracer is stored into one of its arrays.
-        for kind, cure in _CURES.items():
-            if isinstance(error, kind) or isinstance(error.__cause__, kind):
-                raise TypeError(f"{name} {cure}") from error
+        traced, arguments = _first_that_traces(partial(attempt, variables), args, dtype)
+    except Exception as error:
+        if (vector := _as_vector(variables)) and _traces(partial(attempt, vector), args, dtype):
+            raise TypeError(
+                f"x0 is a tuple or a list of separate parts, so x is one too, but {name} uses x as"
+                " an array. Pass np.array(x0) instead."
+            ) from error
+        if (cure := advice(error)) is not None:
+            kind = ValueError if isinstance(error, OverflowError) else TypeError
+            raise kind(f"{name} {cure}") from error
         error.add_note(f"Raised while tracing {name}(x, *args), with {len(args)} args.")
-        if isinstance(variables.structure.unflatten([0] * len(variables.shapes)), tuple | list):
+        if type(variables.structure.unflatten(variables.shapes)) in (tuple, list) and (
+            variables.structure.num_nodes > 1
+        ):
             error.add_note("x is a sequence, like x0. For an array, pass jnp.array(x0).")
         raise
-    if name == "fun" and program.output.size == 0:
+    if name == "fun" and traced.program.output.size == 0:
         raise ValueError("fun returned no components. Return at least one number.")
-    return program, constants
+    sources = [*(function if isinstance(function, list | tuple) else [function]), *arguments.leaves]
+    again = lambda: attempt(variables, arguments, may_lift=False)[:2]
+    check_nothing_wrapped(name, traced[:2], again, sources)
+    return traced
+
+
+def _first_that_traces(
+    attempt: Callable[[Arguments], Traced], args: tuple[Any, ...], dtype: Any
+) -> tuple[Traced, Arguments]:
+    def read_and_trace(reading: Reading) -> tuple[Traced, Arguments]:
+        arguments = read_arguments(args, dtype, reading)
+        return attempt(arguments), arguments
+
+    # No error outlives its handler: its frames would keep JAX's copies of NumPy arrays in use.
+    try:
+        return read_and_trace(Reading())
+    except Exception as error:
+        readings = alternatives(args, error)
+        for reading in readings:
+            with suppress(Exception):
+                return read_and_trace(reading)
+        if Reading(wide_arrays=True) not in readings:
+            raise
+    return read_and_trace(Reading(wide_arrays=True))  # its error, as the first was of our making
+
+
+def _traces(attempt: Callable[[Arguments], Traced], args: tuple[Any, ...], dtype: Any) -> bool:
+    try:
+        _first_that_traces(attempt, args, dtype)
+    except Exception:
+        return False
+    return True
 
 
 def _trace_call(
     name: str,
     call: Callable[..., Any],
-    variables: Layout,
     dtype: Any,
-    args: tuple[Any, ...],
-    is_traced: Callable[[Any], bool],
-) -> tuple[Program, list[Any]]:
-    leaves, structure = jax.tree.flatten(args)
-    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
+    variables: Layout,
+    arguments: Arguments,
+    may_lift: bool = True,
+) -> Traced:
+    resorted = False
 
-    def evaluate(arguments: list[Any], x: Any) -> Any:
-        given = dict(zip(traced, arguments, strict=True))
-        output = call(
-            x, *jax.tree.unflatten(structure, [given.get(*old) for old in enumerate(leaves)])
-        )
-        _check_output(name, output)
-        return output
+    def evaluate(tracers: list[Any], x: Any) -> Any:
+        nonlocal resorted
+        output = call(x, *arguments.with_tracers(tracers))
+        if output is None:
+            raise TypeError(f"{name} returned None. Is its return statement missing?")
+        resorted = is_resorted(output)
+        return jax.tree.map(partial(_as_output, name), output)
 
-    return trace(evaluate, variables, dtype, [_pinned(leaves[index], dtype) for index in traced])
+    numbers_vary = may_lift and arguments.has_plain_numbers
+    program, constants = trace(evaluate, variables, dtype, arguments.traced, numbers_vary)
+    return Traced(program, constants, resorted)
 
 
 @lru_cache(maxsize=256)
 def _absent(variables: Layout, dtype: Any) -> Program:
     return trace(lambda arguments, x: None, variables, dtype, [])[0]
+
+
+def _as_vector(variables: Layout) -> Layout | None:
+    """The layout of `np.array(x0)`, if x0 is a plain sequence that NumPy would take."""
+    x = variables.structure.unflatten(np.broadcast_to(0.0, shape) for shape in variables.shapes)
+    try:
+        return Layout.of(np.array(x, float)) if type(x) in (tuple, list) else None
+    except (TypeError, ValueError):
+        return None
 
 
 def _as_callable(name: str, function: Any) -> Callable[..., Any]:
@@ -105,33 +147,19 @@ def _as_callable(name: str, function: Any) -> Callable[..., Any]:
     )
 
 
-def _is_numeric(leaf: Any) -> bool:
-    """Flags, strings and functions among `args` reach the function as they are."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
-
-
-def _pinned(leaf: Any, dtype: Any) -> Any:
-    """A Python float in the working precision, so that it compiles alike with NumPy's floats."""
-    if type(leaf) is float:
-        return np.asarray(leaf, dtype)
-    is_weak = getattr(leaf, "weak_type", False) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.asarray(leaf, dtype) if is_weak else leaf
-
-
-def _check_output(name: str, output: Any) -> None:
-    if output is None:
-        raise TypeError(f"{name} returned None. Is its return statement missing?")
-    for leaf in jax.tree.leaves(output):
-        if not (_is_numeric(leaf) or isinstance(leaf, bool)):
-            raise TypeError(f"{name} must return real arrays, not {type(leaf).__name__}.")
-        dtype = jnp.result_type(leaf)
-        if jnp.issubdtype(dtype, jnp.complexfloating):
-            raise TypeError(
-                f"{name} returned complex values, which have no order. Return the squared"
-                " magnitude, z.real**2 + z.imag**2, or the real and imaginary parts."
-            )
-        if dtype == jnp.bool_ and name != "fun":
-            example = "a - b for a <= b" if name == "ineq" else "a - b for a == b"
-            raise TypeError(f"{name} returned truth values. Return a difference: {example}.")
+def _as_output(name: str, leaf: Any) -> Any:
+    is_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+    if not (is_numpy or isinstance(leaf, jax.Array | int | float | complex)):
+        raise TypeError(f"{name} must return real arrays, not {type(leaf).__name__}.")
+    if type(leaf) is int or is_narrowed(leaf):  # JAX may have no integer that holds it
+        return np.asarray(leaf, float)
+    dtype = jnp.result_type(leaf)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} returned complex values, which have no order. Return the squared"
+            " magnitude, z.real**2 + z.imag**2, or the real and imaginary parts."
+        )
+    if dtype == jnp.bool_ and name != "fun":
+        example = "a - b for a <= b" if name == "ineq" else "a - b for a == b"
+        raise TypeError(f"{name} returned truth values. Return a difference: {example}.")
+    return leaf

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
-
 from .._methods.protocol import Method
 from .._sensitivity import solve_flat
 from .._tracing.program import Layout
-from .arrays import as_point
+from .buffers import safe_for_later, wait_for
+from .cache import compiled
 from .functions import Functions
 from .solution import Solution
-from .task import Task, check_warm_start, prepare
+from .start import read_start
+from .task import Task, as_warm_start, prepare
 
 
 def solve(
@@ -20,7 +20,7 @@ def solve(
     args: tuple[Any, ...] = (),
     ineq: Functions | None = None,
     eq: Functions | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     absolute: Any = False,
     method: Method | None = None,
     tol: float | None = None,
@@ -38,13 +38,13 @@ def solve(
         fun: The components: `f(x, *args)` returning a scalar, an array or a pytree of arrays, or
             a list of such functions. Write them with `jax.numpy`; JAX supplies the derivatives.
         x0: The start: a scalar, an array, a list of numbers or any pytree. Its float type sets
-            the working precision.
-        args: Further arguments of all the functions. They are traced, so new values need no new
-            compilation.
+            the working precision. Of an Equinox module, the floating arrays are the variables.
+        args: Further arguments of all the functions. New values of arrays and floats need no
+            new compilation. Integers, flags, enums and text mean what they mean in Python.
         ineq: Like `fun`; every output must be at most zero.
         eq: Like `fun`; every output must be zero.
-        bounds: `(lower, upper)`, each `None`, a scalar or shaped like `x0`. Infinite entries
-            are free.
+        bounds: `(lower, upper)`, each `None`, a scalar or shaped like `x0`; or SciPy's list
+            of one pair for each variable. `None` and infinite entries are free.
         absolute: `True` minimises `max(abs(fun(x)))`; a boolean mask does so for some components.
         method: The method and its settings; `InteriorPoint()` by default.
         tol: The bound on `kkt_error` for success; by default the method's own.
@@ -62,11 +62,12 @@ def solve(
         >>> bool(sol.success), round(float(sol.x), 3), round(float(sol.value), 3)
         (True, 1.0, 1.0)
     """
-    x0, dtype = as_point("x0", x0)
+    start = read_start("x0", x0)
     task = prepare(
         fun,
-        Layout.of(x0),
-        dtype,
+        Layout.of(start.point),
+        start.dtype,
+        start,
         args=args,
         ineq=ineq,
         eq=eq,
@@ -79,20 +80,19 @@ def solve(
         verbose=verbose,
     )
     if warm_start is not None:
-        check_warm_start(warm_start, task)
+        warm_start = as_warm_start(warm_start, task)
     try:
-        return _solve(task, x0, warm_start)
+        solution = compiled(_solve, task)(*safe_for_later((task, start.point, warm_start)))
     except NotImplementedError as error:
         error.add_note(
             "The solver needs first and second derivatives of fun, ineq and eq. Replace the"
             " operation that lacks them, or give it a rule with jax.custom_jvp."
         )
         raise
+    wait_for(solution.status)
+    return start.completed(solution)
 
 
-@jax.jit
 def _solve(task: Task, x0: Any, warm_start: Solution | None) -> Solution:
-    # GPUs would otherwise multiply float32 matrices with ten bits of mantissa.
-    with jax.default_matmul_precision("highest"):
-        problem, x = task.problem(x0, warm_start)
-        return task.solution(solve_flat(task.settings, problem, x, task.max_steps))
+    problem, x = task.problem(x0, warm_start)
+    return task.solution(solve_flat(task.settings, problem, x, task.max_steps))

@@ -16,9 +16,12 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._optimality.check import typical_sizes
 from .._tracing.program import Layout, Program, flatten
-from .arrays import as_bounds, as_mirror
+from .arrays import Target, as_mirror
+from .bounds import as_bounds
 from .functions import trace_function
+from .modules import variables_only
 from .solution import History, Multipliers, Solution
+from .start import Start
 
 
 @jax.tree_util.register_dataclass
@@ -96,6 +99,7 @@ def prepare(
     fun: Any,
     variables: Layout,
     dtype: Any,
+    start: Start | None = None,
     *,
     args: Any = (),
     ineq: Any = None,
@@ -122,23 +126,26 @@ def prepare(
     if history and isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With history=True, max_steps sets a shape, so it cannot be traced.")
 
-    lower, upper = as_bounds(bounds, variables, dtype)
+    lower, upper = as_bounds(bounds, variables, dtype, start)
     functions = {"fun": fun, "ineq": ineq, "eq": eq}.items()
-    traces = [trace_function(name, f, variables, dtype, args) for name, f in functions]
-    programs, constants = zip(*traces, strict=True)
-    mirror = None if absolute is False else as_mirror(absolute, programs[0].output, dtype)
+    whole = (lambda x: x) if start is None else start.whole
+    traces = [trace_function(name, f, variables, dtype, args, whole) for name, f in functions]
+    programs, constants, resorted = zip(*traces, strict=True)
+    components = Target("the output of fun", programs[0].output, resorted[0])
+    mirror = None if absolute is False else as_mirror(absolute, components, dtype)
     settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
     task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps)
     method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
     return task
 
 
-def check_warm_start(warm_start: Any, task: Task) -> None:
+def as_warm_start(warm_start: Any, task: Task) -> Solution:
     if not isinstance(warm_start, Solution):
         raise TypeError(
             f"warm_start must be the Solution of an earlier solve, not {type(warm_start).__name__}."
             " To start from a point, pass it as x0."
         )
+    warm_start = variables_only(warm_start)
     old = warm_start.multipliers
     given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
     wanted = [task.programs[0].variables, *(program.output for program in task.programs)]
@@ -148,6 +155,7 @@ def check_warm_start(warm_start: Any, task: Task) -> None:
                 f"warm_start comes from a batch or another problem: its {name} has the shapes"
                 f" {shapes}, not {layout.shapes}. To reuse the point alone, pass its x as x0."
             )
+    return warm_start
 
 
 def _as_method(method: Any) -> Method:

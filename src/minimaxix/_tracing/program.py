@@ -138,7 +138,10 @@ def trace(
 
 
 def _opened(closed: Any, arguments: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
-    return without_constants(closed.jaxpr), [*closed.consts, *arguments]
+    # While JAX's own wrapper of a NumPy array lives, later traces get it again, even if the array
+    # has been refilled or the precision has changed.
+    arrays = [np.asarray(a) if isinstance(a, np.ndarray) else a for a in closed.consts]
+    return without_constants(closed.jaxpr), [*arrays, *arguments]
 
 
 def _truncates(eqn: JaxprEqn) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 from jax.extend.linear_util import WrappedFun, wrap_init
@@ -75,6 +76,8 @@ def fingerprint_of_rules(
             if moving:
                 break
             continue
+        if _may_hold_rounded_copies(jaxpr.consts):
+            break
         found = fingerprint(jaxpr)
         return found._replace(key=(order, found.key))
     return unique()
@@ -89,6 +92,11 @@ def _differentiated(function: Function, is_reverse: bool) -> Function:
         return output, pull(output)
 
     return reverse if is_reverse else forward
+
+
+def _may_hold_rounded_copies(constants: Sequence[Any]) -> bool:
+    """A cached rule keeps JAX's 32-bit copy of a NumPy array alive, and so in use for good."""
+    return not jax.enable_x64.value and any(isinstance(a, np.ndarray) for a in constants)
 
 
 def _is_moving(constant: Any) -> bool:

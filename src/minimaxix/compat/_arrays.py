@@ -1,6 +1,5 @@
 """MATLAB's conventions for arrays: `[]` for nothing, rows or columns alike, column-major order."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
+
+from .._api.arrays import warn
+from .._api.tables import untabled
 
 Floats = NDArray[np.float64]
 
@@ -28,6 +30,7 @@ def as_floats(name: str, value: Any, *, finite: bool = True) -> Floats:
             " that you skip, or use keywords, as in nonlcon=... and options=..."
         )
     try:
+        value = list(map(untabled, value)) if isinstance(value, list | tuple) else untabled(value)
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except jax.errors.TracerArrayConversionError:
         raise TypeError(f"{name} is traced. Under jit, vmap or grad, use mx.solve.") from None
@@ -70,20 +73,20 @@ def as_bound(name: str, value: Any, n: int, free: float) -> Floats:
     given = as_column(name, value, finite=False)
     if given.size not in (0, n):
         effect = "the other variables are left free" if given.size < n else "the rest is ignored"
-        warnings.warn(
+        warn(
             f"{name} has length {given.size} and x0 has {n} elements, so {effect}, as in MATLAB."
-            f" Give {n} values, with {free} for no bound.",
-            stacklevel=4,  # the line that called the solver
+            f" Give {n} values, with {free} for no bound."
         )
     return np.concatenate([given, np.full(n, free)])[:n]
 
 
+@jax.numpy_dtype_promotion("standard")  # MATLAB has one type of number
 def joined(values: Any) -> Array:
     """What a function returned, as one array. A list is joined end to end, like `[a; b]`."""
     if is_absent(values):
         return jnp.zeros(0)
     if not isinstance(values, list | tuple):
-        return jnp.asarray(values)
+        return jnp.asarray(untabled(values))
     is_row = lambda row: isinstance(row, list) and all(np.isscalar(v) or _is_0d(v) for v in row)
     if all(map(is_row, values)) and len({len(row) for row in values}) == 1:
         return jnp.array(values)  # a matrix written out row by row

@@ -29,7 +29,7 @@ class Model:
     ub: Floats
 
     def objectives(self, x: Array) -> Array:
-        return _objectives(self.fun, self.shaped(x)).ravel("F")
+        return _objectives(self.fun, self.shaped(x)).ravel("F").astype(float)
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         binding = np.isfinite(self.b)
@@ -47,12 +47,30 @@ class Model:
         return _constraints(self.nonlcon, self.shaped(x))
 
 
-def read_model(
-    fun: Any, x0: Any, A: Any, b: Any, Aeq: Any, beq: Any, lb: Any, ub: Any, nonlcon: Any
-) -> Model:
-    x0 = as_floats("x0", x0)
-    if x0.size == 0:
+def read_start(x0: Any) -> Floats:
+    if (x0 := as_floats("x0", x0)).size == 0:
         raise ValueError("x0 is empty. Give a number, a vector or a matrix.")
+    return x0
+
+
+def without_gradients(function: Any, count: int) -> Any:
+    """A function that returns `count` results and then their gradients, which JAX has anyway."""
+
+    def results(x: Array) -> Any:
+        outputs = function(x)
+        if not isinstance(outputs, tuple | list) or len(outputs) != 2 * count:
+            return outputs
+        # A list or a tuple of two numbers is two objectives, unless x is a single number too.
+        if count == 1 and joined(outputs[1]).size != joined(outputs[0]).size * x.size:
+            return outputs
+        return outputs[0] if count == 1 else outputs[:count]
+
+    return results if callable(function) else function
+
+
+def read_model(
+    fun: Any, x0: Floats, A: Any, b: Any, Aeq: Any, beq: Any, lb: Any, ub: Any, nonlcon: Any
+) -> Model:
     linear = *as_linear(("A", "b"), A, b, x0.size), *as_linear(("Aeq", "beq"), Aeq, beq, x0.size)
     bounds = as_bound("lb", lb, x0.size, -np.inf), as_bound("ub", ub, x0.size, np.inf)
     (fval_shape,) = _trace("fun", _objectives, fun, x0)
@@ -69,8 +87,8 @@ def _trace(name: str, call: Callable[..., Any], function: Any, x0: Floats) -> tu
             f"{name} must be a function of x, not {type(function).__name__}. Check the order of"
             " the arguments, or use keywords."
         )
-    program, _ = trace_function(name, lambda x: call(function, x), Layout.of(x0), x0.dtype, ())
-    return program.output.shapes
+    traced = trace_function(name, lambda x: call(function, x), Layout.of(x0), x0.dtype, ())
+    return traced.program.output.shapes
 
 
 def _objectives(fun: Callable[[Any], Any], x: Array) -> Array:

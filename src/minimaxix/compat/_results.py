@@ -11,6 +11,7 @@ from .._api.solution import Solution
 from .._driver.status import Status
 from ._arrays import Floats
 from ._model import Model
+from ._options import Options
 
 # Scripts read any positive flag as success, so only a stall this near a solution earns a 4.
 _NEARLY_OPTIMAL = 1e-4
@@ -64,15 +65,19 @@ class GoalResult(NamedTuple):
     lambda_: Lambda
 
 
-def solved(model: Model, sol: Solution, constraint_tolerance: float) -> GoalResult:
+def solved(model: Model, sol: Solution, options: Options) -> GoalResult:
     if isinstance(sol.status, jax.core.Tracer):
         raise TypeError("This call is being traced. Under jit, vmap or grad, use mx.solve.")
     if sol.status == Status.NONFINITE:
         raise ValueError(re.sub(r"\b(in)?eq\b( or eq)?", "nonlcon", sol.message))
     x, violation = np.array(sol.x), float(sol.violation)
-    flag, message = _exitflag(sol, violation <= constraint_tolerance), sol.message
+    flag, message = _exitflag(sol, violation <= options.constraint_tolerance), sol.message
+    message = _in_matlabs_words(message, options)
     if flag == 0 and sol.status == Status.MAX_STEPS:
-        message = "Stopped at the iteration limit, at the best point seen. Raise MaxIterations."
+        limit = "iteration" if options.limit_name == "MaxIterations" else "evaluation"
+        message = (
+            f"Stopped at the {limit} limit, at the best point seen. Raise {options.limit_name}."
+        )
     elif flag == -2 and sol.status != Status.INFEASIBLE:
         message = (
             f"Stopped with a constraint violated by {violation:.1e}, more than"
@@ -83,6 +88,22 @@ def solved(model: Model, sol: Solution, constraint_tolerance: float) -> GoalResu
     return GoalResult(
         model.shaped(x)[()], fval[()], float(sol.value), flag, output, _multipliers(model, sol)
     )
+
+
+def _in_matlabs_words(message: str, options: Options) -> str:
+    """The advice of `solve` names its own arguments, and float64, which is in use already."""
+    if options.count:
+        message = re.sub(r"(, or|;)[^.;,]*(, )?pass absolute=True[^.]*", "", message)
+    words = {
+        "pass absolute=True": f"set {options.count_name}",
+        " or use float64": "",
+        "raise tol": "raise OptimalityTolerance",
+        "kkt_error": "firstorderopt",
+        "ineq means": "c means",
+    }
+    for ours, theirs in words.items():
+        message = message.replace(ours, theirs)
+    return message
 
 
 def crossed_bounds(model: Model, at: int) -> GoalResult:

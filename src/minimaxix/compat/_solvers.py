@@ -10,7 +10,7 @@ from jax import Array
 
 from .._api.solve import solve
 from ._arrays import Floats, as_column
-from ._model import Model, read_model
+from ._model import Model, read_model, read_start, without_gradients
 from ._options import Options, read_options
 from ._results import GoalResult, MinimaxResult, crossed_bounds, solved
 
@@ -43,7 +43,8 @@ def fminimax(
         ub: Upper bounds, likewise.
         nonlcon: Maps x to `(c, ceq)`, for `c <= 0` and `ceq == 0`. Either may be `[]`.
         options: A dict with any of `AbsoluteMaxObjectiveCount`, `MaxIterations`,
-            `OptimalityTolerance`, `ConstraintTolerance` and `Display`.
+            `MaxFunctionEvaluations`, `OptimalityTolerance`, `ConstraintTolerance` and `Display`.
+            MATLAB's options that cannot change the solution are accepted too.
 
     Returns:
         The named tuple `(x, fval, maxfval, exitflag, output, lambda_)`. `exitflag` is 1 at a
@@ -62,9 +63,9 @@ def fminimax(
         0.7854
     """
     with jax.enable_x64(True):
-        model = read_model(fun, x0, A, b, Aeq, beq, lb, ub, nonlcon)
+        linear = A, b, Aeq, beq, lb, ub
+        model, settings = _read(fun, x0, linear, nonlcon, options, "AbsoluteMaxObjectiveCount")
         m = math.prod(model.fval_shape)
-        settings = _settings(options, "AbsoluteMaxObjectiveCount", m)
         result = _attain(model, np.zeros(m), np.ones(m), settings)
     maxfval = float(np.max(result.fval)) if np.size(result.fval) else np.nan
     return MinimaxResult(result.x, result.fval, maxfval, *result[3:])
@@ -112,7 +113,8 @@ def fgoalattain(
         TypeError: As for `fminimax`.
     """
     with jax.enable_x64(True):
-        model = read_model(fun, x0, A, b, Aeq, beq, lb, ub, nonlcon)
+        linear = A, b, Aeq, beq, lb, ub
+        model, settings = _read(fun, x0, linear, nonlcon, options, "EqualityGoalCount")
         m = math.prod(model.fval_shape)
         goal, weight = as_column("goal", goal), as_column("weight", weight)
         for name, given in {"goal": goal, "weight": weight}.items():
@@ -124,14 +126,21 @@ def fgoalattain(
             raise ValueError(
                 "weight is all zeros, which leaves nothing to minimise. Make one nonzero."
             )
-        return _attain(model, goal, weight, _settings(options, "EqualityGoalCount", m))
+        return _attain(model, goal, weight, settings)
 
 
-def _settings(options: Any, count_name: str, m: int) -> Options:
-    settings = read_options(options, count_name)
-    if settings.count > m:
+def _read(
+    fun: Any, x0: Any, linear: tuple[Any, ...], nonlcon: Any, options: Any, count_name: str
+) -> tuple[Model, Options]:
+    x0 = read_start(x0)
+    settings = read_options(options, count_name, x0.size)
+    fun = without_gradients(fun, 1) if settings.fun_has_gradients else fun
+    nonlcon = without_gradients(nonlcon, 2) if settings.nonlcon_has_gradients else nonlcon
+    A, b, Aeq, beq, lb, ub = linear
+    model = read_model(fun, x0, A, b, Aeq, beq, lb, ub, nonlcon)
+    if settings.count > (m := math.prod(model.fval_shape)):
         raise ValueError(f"options: {count_name} must be at most {m}, the number of objectives.")
-    return settings
+    return model, settings
 
 
 def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> GoalResult:
@@ -160,10 +169,10 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
         bounds=(side(model.lb), side(model.ub)),
         absolute=two_sided[soft],
         tol=float(np.clip(tol, np.finfo(float).eps, 0.5)),
-        max_steps=options.max_iterations,
+        max_steps=options.max_steps,
         verbose=options.display == "iter",
     )
-    return _displayed(solved(model, sol, options.constraint_tolerance), options)
+    return _displayed(solved(model, sol, options), options)
 
 
 def _displayed(result: GoalResult, options: Options) -> GoalResult:

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._api.cache import compiled
+from .._api.modules import variables_only
 from .._api.solve import Functions
+from .._api.start import read_start
 from .._api.task import Task, prepare
 from .._tracing.program import Layout
 from ._common import Run, Runs, axes, legend, read_runs
@@ -43,7 +46,7 @@ def landscape(
     args: tuple[Any, ...] = (),
     ineq: Functions | None = None,
     eq: Functions | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     absolute: Any = False,
     paths: Runs | None = None,
     ax: "Axes | None" = None,
@@ -74,15 +77,16 @@ def landscape(
     xs, ys = _samples("xlim", xlim, _COLUMNS), _samples("ylim", ylim, _ROWS)
     ax = axes(ax)
     runs = [] if paths is None else read_runs("paths", paths, ax)
-    layouts = [Layout.of(run.solution.x) for run in runs] or [Layout.of(np.zeros(2))]
+    starts = [read_start("paths", run.solution.x) for run in runs]
+    layouts = [Layout.of(start.point) for start in starts] or [Layout.of(np.zeros(2))]
     if sizes := {layout.size for layout in layouts} - {2}:
         raise ValueError(
             f"paths has {min(sizes)} variables, and a landscape shows 2. Leave paths out, and"
             " draw a slice: lambda p: fun(x.at[:2].set(p))."
         )
     problem = {"args": args, "ineq": ineq, "eq": eq, "bounds": bounds, "absolute": absolute}
-    task = prepare(fun, layouts[0], jnp.result_type(float), **problem)
-    survey = jax.device_get(_survey(task, np.stack(np.meshgrid(xs, ys), axis=-1)))
+    task = prepare(fun, layouts[0], jnp.result_type(float), starts[0] if runs else None, **problem)
+    survey = jax.device_get(compiled(_survey, task)(task, np.stack(np.meshgrid(xs, ys), axis=-1)))
 
     _draw_values(ax, xs, ys, np.ma.masked_invalid(survey.value))
     _draw_kinks(ax, xs, ys, survey)
@@ -102,7 +106,6 @@ def _samples(name: str, limits: Any, count: int) -> Any:
     return np.linspace(float(limits[0]), float(limits[1]), count)
 
 
-@jax.jit
 def _survey(task: Task, points: Array) -> Survey:
     problem, _ = task.problem(points[0, 0])
 
@@ -175,6 +178,6 @@ def _draw_path(ax: "Axes", run: Run) -> None:
     points = np.hstack([leaf.reshape(steps, -1) for leaf in jax.tree.leaves(run.history.x)])
     ax.plot(*points.T, marker=".", markersize=5, linewidth=1.2, gid="run", **run.style)
     ax.plot(*points[0], "o", color=run.style["color"], markerfacecolor="w", gid="start")
-    end = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(run.solution.x)])
+    end = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(variables_only(run.solution).x)])
     marker = {"marker": "*", "markersize": 13} if run.solution.success else {"marker": "X"}
     ax.plot(*end, color="k", markerfacecolor="w", zorder=3, gid="end", **marker)

@@ -62,7 +62,6 @@ def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Ou
     return transposed(gathered, chunking.devices)
 
 
-@jax.default_matmul_precision("highest")
 def _solve_one(task: Task, x0: Any, wanted: Array) -> Outcome:
     problem, x = task.problem(x0)
     problem = problem.hoisted()

@@ -2,15 +2,22 @@
 
 import inspect
 import numbers
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from ..._tracing.program import Layout
-from ..arrays import as_point, is_plain_call, is_traced
+from ..._tracing.rules import is_staging
+from ..arrays import is_traced
 from ..functions import Functions
+from ..modules import is_array
+from ..start import Start, read_start
+from ..tables import untabled
 from ..task import prepare
 from .chunk import Chunking
 from .host import drive_from_host
@@ -57,17 +64,47 @@ def multistart(
     for name in solve_options.keys() - _OPTIONS:
         raise TypeError(f"multistart takes no {name}. Its solve options are {', '.join(_OPTIONS)}.")
     if isinstance(starts, list) and {getattr(start, "ndim", 0) for start in starts} == {1}:
-        starts = jnp.stack(starts) if is_traced(starts) else np.stack(starts)
-    starts, dtype = as_point("starts", starts)
-    task = prepare(fun, _layout_of_one(starts), dtype, **solve_options)
+        with jax.numpy_dtype_promotion("standard"):
+            starts = (jnp if is_traced(starts) else np).stack(list(map(untabled, starts)))
+    start = read_start("starts", starts)
+    layout = _layout_of_one(start.point)
+    start = _with_shared_fields(start)
+    task = prepare(fun, layout, start.dtype, start, **solve_options)
     chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh))
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")
-    if is_plain_call((task, starts)):
-        return drive_from_host(task, starts, chunking, bool(progress))
-    if progress:
+    if not (is_traced((task, start.point)) or is_staging()):
+        result = drive_from_host(task, start.point, chunking, bool(progress))
+    elif progress:
         raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")
-    return drive_in_a_loop(task, starts, chunking)
+    else:
+        result = drive_in_a_loop(task, start.point, chunking)
+    solutions, best = start.completed(result.solutions), start.completed(result.best)
+    return replace(result, solutions=solutions, best=best)
+
+
+def _with_shared_fields(start: Start) -> Start:
+    """Stacking modules repeats their integer arrays too, and the one problem needs one of each."""
+    point, others = start.point, list(start.others)
+    count = len(jax.tree.leaves(point)[0])
+    for index, leaf in enumerate(others):
+        if not is_array(leaf) or leaf.shape[:1] != (count,):
+            continue
+        others[index] = leaf[0]
+        is_shared = (leaf == leaf[:1]).all()
+        if is_traced(is_shared):  # then it is a status, as for any start that is not finite
+            point = jax.tree.map(partial(_nan_unless, is_shared), point)
+        elif not is_shared:
+            raise ValueError(
+                f"starts has a field of type {leaf.dtype} and shape {leaf.shape} that differs from"
+                " start to start, though it is no variable. Repeat one value along the leading"
+                " axis, or solve the different problems with equinox.filter_vmap over mx.solve."
+            )
+    return start._replace(point=point, others=tuple(others))
+
+
+def _nan_unless(condition: Any, leaf: Any) -> Any:
+    return jnp.where(condition, leaf, jnp.nan)
 
 
 def _layout_of_one(starts: Any) -> Layout:

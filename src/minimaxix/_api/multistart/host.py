@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._linalg.batches import loops_over_batches
+from ..cache import compiled
 from ..solution import Solution
 from ..task import Task
 from .chunk import Chunking, solve_chunk
@@ -24,6 +25,14 @@ from .result import Multistart, extent_of, index_of_best
 _LONGEST = 0.1
 # and near the end is not split below this, where the call itself would cost a tenth.
 _SHORTEST = 0.003
+# JAX's context managers hold for one thread. Without these, a worker would compile anew.
+_INHERITED: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+)
 
 
 def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool) -> Multistart:
@@ -35,12 +44,13 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
     workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
     dealer = _Dealer(total, chunking.capacity, workers, is_threaded)
     data = jax.device_put(task) if is_local else task
+    solver = compiled(_solutions, task, chunking)
     columns: list[np.ndarray] = []
 
     def solve(first: int, count: int) -> Solution:
         indices = np.minimum(np.arange(first, first + chunking.capacity), total - 1)
         chunk = jax.tree.map(lambda leaf: leaf[indices], starts)
-        solutions = _solutions(data, chunk, np.int32(count), chunking)
+        solutions = solver(data, chunk, np.int32(count))
         solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solutions)
         leaves = jax.tree.leaves(solutions)
         if first == 0:
@@ -63,8 +73,7 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
     return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
 
 
-@partial(jax.jit, static_argnums=3)
-def _solutions(task: Task, starts: Any, count: Array, chunking: Chunking) -> Solution:
+def _solutions(chunking: Chunking, task: Task, starts: Any, count: Array) -> Solution:
     return jax.vmap(task.solution)(solve_chunk(task, starts, count, chunking))
 
 
@@ -100,11 +109,12 @@ class _Dealer:
 def _on_threads(work: Callable[[], None], count: int, stop: Callable[[], None]) -> None:
     if count == 1:
         return work()
-    # JAX's context managers hold for one thread, so the ones that change results are passed on.
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    values = [setting.value for setting in _INHERITED]
 
     def work_in_context() -> None:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with ExitStack() as stack:
+            for setting, value in zip(_INHERITED, values, strict=True):
+                stack.enter_context(setting(value))
             work()
 
     pool = ThreadPoolExecutor(count, "minimaxix")

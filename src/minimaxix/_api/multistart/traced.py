@@ -1,6 +1,5 @@
 """Drive the chunks from inside a compiled loop, for `jit`, `vmap` and `grad`."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,16 +8,23 @@ from jax import Array, lax
 
 from ..._driver.loop import Outcome
 from ..._sensitivity import attach
+from ..buffers import safe_for_later, wait_for
+from ..cache import compiled
 from ..solution import Solution
 from ..task import Task
 from .chunk import Chunking, solve_chunk
 from .result import Multistart, extent_of, index_of_best
 
 
-@partial(jax.jit, static_argnums=2)
 def drive_in_a_loop(task: Task, starts: Any, chunking: Chunking) -> Multistart:
-    starts = lax.stop_gradient(starts)
     total = len(jax.tree.leaves(starts)[0])
+    result = compiled(_loop, task, chunking, total)(*safe_for_later((task, starts)))
+    wait_for(result.best.status)
+    return result
+
+
+def _loop(chunking: Chunking, total: int, task: Task, starts: Any) -> Multistart:
+    starts = lax.stop_gradient(starts)
     chunking = Chunking(min(chunking.batch_size, -(-total // chunking.devices)), chunking.mesh)
 
     def solve(first: Array) -> Outcome:

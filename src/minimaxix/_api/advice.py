@@ -1,0 +1,63 @@
+"""What to tell the user whose function could not be traced."""
+
+import re
+import traceback
+
+import jax
+
+_USE_JAX = "Write it with jax.numpy (jnp.exp, jnp.array), not NumPy, math or float()."
+_CURES: dict[type[Exception], str] = {
+    jax.errors.TracerBoolConversionError: (
+        "branches on a traced value, with if, and, or, or Python's max or min. Use jnp.where to"
+        " branch, and return the components instead of taking their max."
+    ),
+    jax.errors.TracerIntegerConversionError: (
+        "uses a traced value as a size or a list index. x and JAX's arrays in args are traced:"
+        " pass a size as a Python int, or close over it, and index jnp.asarray(items)."
+    ),
+    jax.errors.TracerArrayConversionError: f"passes a traced value to NumPy. {_USE_JAX}",
+    jax.errors.NonConcreteBooleanIndexError: (
+        "indexes with a traced mask, which gives no fixed shape. Use jnp.where."
+    ),
+    jax.errors.ConcretizationTypeError: f"needs the number behind a traced value. {_USE_JAX}",
+}
+# These fail in a function that is written with jax.numpy already.
+_PANDAS = (
+    "combines x with a pandas object that it closes over. Use its .to_numpy(), or pass it in args."
+)
+_SPARSE = (
+    "combines x with a SciPy sparse matrix. Use its .toarray(), or"
+    " jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)."
+)
+_LOOKUP = "indexes a NumPy array with a traced integer. Index jnp.asarray(array) instead."
+_SIZE = "uses a traced value as a size. Pass the size in args as a Python int, or close over it."
+_OVERFLOW = (
+    "combines x with a Python integer, from args or from its closure, that is too large for JAX."
+    " Make it a float where it meets x, as in x - float(n)."
+)
+
+
+def advice(error: Exception) -> str | None:
+    """What the function does wrong and the cure, if that can be told from `error`."""
+    # NumPy wraps the error when a tracer is stored into one of its arrays.
+    causes = [cause for cause in (error, error.__cause__) if cause is not None]
+    cure = next((_CURES[kind] for kind in _CURES for e in causes if isinstance(e, kind)), None)
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
+    inside = lambda package: any(module.startswith(package) for module in modules)
+    text = str(error)
+    if isinstance(error, OverflowError):
+        return _OVERFLOW if re.search(r"\bint(eger)?\b", text) else None
+    is_refused = isinstance(error, TypeError) and re.search(
+        "JAX type|abstract array|ndarray or", text
+    )
+    if (cure and inside("pandas")) or (is_refused and re.search("pandas|DataFrame|Series", text)):
+        return _PANDAS
+    if (cure and inside("scipy.sparse")) or (is_refused and "scipy.sparse" in text):
+        return _SPARSE
+    if re.search(r"with shape u?int\d+\[", text):
+        if isinstance(error, jax.errors.TracerArrayConversionError):
+            return _LOOKUP
+        if type(error) is jax.errors.ConcretizationTypeError:
+            return _SIZE
+    return cure

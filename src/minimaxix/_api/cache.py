@@ -1,0 +1,36 @@
+"""The compiled solvers: a bounded cache, keyed on all that a solver has built in."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache, wraps
+from typing import Any
+
+import jax
+
+from .._tracing.rules import full_precision
+from .task import Task
+
+# A solver takes 10 to 25 MB, so these stay below a gigabyte.
+CAPACITY = 32
+
+
+def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Callable[..., Any]:
+    """`function(*static, ...)` under `jit`, for tasks with the programs and settings of `task`."""
+    if all(program.is_reusable for program in task.programs):
+        return _recent(function, static, (task.settings, task.programs))
+    return _jitted(function, static, None)
+
+
+def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], key: Hashable) -> Any:
+    """JAX keeps what it compiles for as long as the function lives, so each key gets its own."""
+
+    @wraps(function)
+    def solver(*arguments: Any) -> Any:
+        # The caller's rule of promotion is for the caller's functions, which are traced already.
+        with full_precision(), jax.numpy_dtype_promotion("standard"):
+            return function(*static, *arguments)
+
+    del solver.__wrapped__  # its signature has the static arguments too
+    return jax.jit(solver)
+
+
+_recent = lru_cache(CAPACITY)(_jitted)

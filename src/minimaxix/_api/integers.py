@@ -1,0 +1,110 @@
+"""Refuse NumPy's integers where JAX, outside its 64-bit mode, would silently wrap them."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tracing.program import Program
+from .._tracing.walker import literals
+
+Trace = tuple[Program, list[Any]]
+
+# A wrapped integer lands anywhere among 2**32, so hardly ever below this or on a round thousand.
+_SUSPECT = 2**16
+_CURE = (
+    "which JAX would wrap to 32 bits. Convert it to floats, after taking off any large offset, or"
+    ' call jax.config.update("jax_enable_x64", True).'
+)
+
+
+def is_narrowed(leaf: Any) -> bool:
+    is_numpy = isinstance(leaf, np.ndarray | np.generic)
+    return is_numpy and leaf.dtype.kind in "iu" and leaf.itemsize == 8 and not _has_64_bits()
+
+
+def check_range(name: str, array: Any) -> Any:
+    if is_narrowed(array) and _would_wrap(array):
+        raise ValueError(f"{name} holds an integer of size {_largest(array):.3g}, {_CURE}")
+    return array
+
+
+def check_nothing_wrapped(
+    name: str, traced: Trace, trace_again: Callable[[], Trace], sources: Iterable[Any]
+) -> None:
+    """Compare a suspect trace with one in 64-bit mode, in which nothing wraps.
+
+    `sources` are the user's functions and arguments, to be searched for large integers.
+    """
+    if _has_64_bits() or not _is_suspect(traced, sources):
+        return
+    try:
+        with jax.enable_x64(True):
+            program, constants = trace_again()
+    except Exception:  # it is written for 32 bits, and so says nothing about 64
+        return
+    integers = [array for array in _on_host(constants) if array.dtype.kind in "iu"]
+    numbers = [array for array in _numbers(program) if array.dtype.kind in "iuf"]
+    sizes = [_largest(array) for array in (*integers, *numbers) if _would_wrap(array)]
+    kept = [_largest(array) for array in (*_on_host(traced[1]), *_numbers(traced[0]))]
+    for size in sizes:
+        if size <= 2**64 and not np.isclose(kept, size, rtol=1e-6).any():
+            raise ValueError(
+                f"{name} uses a NumPy integer of size {size:.3g}, from args or from its closure,"
+                f" {_CURE}"
+            )
+
+
+def _is_suspect(traced: Trace, sources: Iterable[Any]) -> bool:
+    program, constants = traced
+    visible = [value for source in sources for value in (source, *_captured(source))]
+    if any(is_narrowed(value) and _largest(value) >= _SUSPECT for value in visible):
+        return True
+    for array in (*_on_host(constants), *_numbers(program)):
+        if array.dtype.kind in "iu" or (array.dtype.kind == "f" and array.ndim == 0):
+            size = _largest(array)
+            if _SUSPECT <= size <= 2**32 and size % 1 == 0 and (array.ndim or size % 1000):
+                return True
+    return False
+
+
+def _captured(function: Any) -> list[Any]:
+    """What a plain function can reach by name."""
+    if not hasattr(function, "__code__") or isinstance(function, np.ndarray):
+        return []
+    values = [
+        *(function.__defaults__ or ()),
+        *map(function.__globals__.get, function.__code__.co_names),
+    ]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not yet assigned
+            values.append(cell.cell_contents)
+    return values
+
+
+def _numbers(program: Program) -> list[np.ndarray]:
+    # JAX's own functions are jitted, and some use other numbers in 64-bit mode.
+    return [np.asarray(value) for value in literals(program.jaxpr, opaque=("jit",))]
+
+
+def _on_host(constants: list[Any]) -> list[np.ndarray]:
+    return [np.asarray(value) for value in constants if isinstance(value, np.ndarray | np.generic)]
+
+
+def _would_wrap(array: Any) -> bool:
+    limits = np.iinfo(np.uint32 if array.dtype.kind == "u" else np.int32)
+    array = np.asarray(array)
+    return array.size > 0 and (array.min().item() < limits.min or array.max().item() > limits.max)
+
+
+def _largest(array: Any) -> float:
+    array = np.asarray(array)
+    if array.size == 0 or array.dtype.kind not in "iuf":
+        return 0.0
+    return max(-float(array.min()), float(array.max()))
+
+
+def _has_64_bits() -> bool:
+    return bool(jax.enable_x64.value)
