@@ -229,14 +229,21 @@ def with_a_rule(buffer):
     return lambda x, *_: function(x) ** 2
 
 
+def with_a_pullback(buffer):
+    function = jax.custom_vjp(lambda x: (x - buffer) ** 2)
+    function.defvjp(lambda x: (function(x), x), lambda x, change: (2 * (x - buffer) @ change,))
+    return lambda x, *_: function(x)
+
+
 @pytest.mark.parametrize(
     "written",
     [
         lambda buffer: lambda x, p, data: (x - data) ** 2,
         lambda buffer: lambda x, p, data: (x - buffer) ** 2 if p > 0 else x,
         pytest.param(with_a_rule, marks=pytest.mark.slow),
+        pytest.param(with_a_pullback, marks=pytest.mark.slow),
     ],
-    ids=["args", "closure", "rule"],
+    ids=["args", "closure", "rule", "pullback"],
 )
 def test_a_refilled_buffer_is_rounded_afresh(written, in_32_bits):
     buffer = np.zeros(3)

@@ -49,9 +49,16 @@ def test_the_other_entries_under_strict_promotion(strict):
     assert result.x == pytest.approx(1)
 
 
-@pytest.mark.xfail(strict=True, reason="the derivative rule promotes implicitly")
-def test_derivatives_under_strict_promotion(strict):
-    solve = lambda p: mx.solve(squares, X0, args=(p,), **CONSTRAINTS).x
+MIXES_INTEGERS = pytest.mark.xfail(strict=True, reason="the colours are int32, their range int64")
+
+
+@pytest.mark.parametrize(
+    "name", ["InteriorPoint", pytest.param("banded", marks=MIXES_INTEGERS), "Smoothing"]
+)
+def test_derivatives_under_strict_promotion(name, strict):
+    method, kinds = METHODS[name]
+    options = {kind: CONSTRAINTS[kind] for kind in kinds.split()}
+    solve = lambda p: mx.solve(squares, X0, args=(p,), method=method, **options).x
     assert jax.eval_shape(jax.jacrev(solve), np.float32(2)).dtype == np.float32
 
 

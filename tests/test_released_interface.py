@@ -215,8 +215,16 @@ def test_the_members_of_problem():
     jax.effects_barrier()
     assert not sol.success and sol.steps == 0
     expected = {
-        **{"lower": [0, 0], "upper": [4, 4], "tol": 1e-3, "live": True, "clip": [0, 4]},
-        **{"f": [2, -2], "c": [-8, -5], "h": [-1], "gradient": [5, 6], "hessian": [[0, 1], [1, 4]]},
+        "lower": [0, 0],
+        "upper": [4, 4],
+        "tol": 1e-3,
+        "live": True,
+        "clip": [0, 4],
+        "f": [2, -2],
+        "c": [-8, -5],
+        "h": [-1],
+        "gradient": [5, 6],
+        "hessian": [[0, 1], [1, 4]],
         "jacobian": [[2, 1], [-2, -1], [2, 0], [0, 4], [1, -1]],
     }
     for name, value in expected.items():

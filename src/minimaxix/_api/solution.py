@@ -111,7 +111,8 @@ class Solution:
 
     def __repr__(self) -> str:
         fields = (self.status, self.value, self.x)
-        if not all(_is_concrete(leaf) for leaf in jax.tree.leaves(fields, lambda x: x is None)):
+        leaves = jax.tree.leaves(fields)
+        if any(field is None for field in fields) or not all(map(_is_concrete, leaves)):
             return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
         title, lines = self._summary() if np.ndim(self.status) == 0 else self._batch_summary()
         return "\n".join([title, *(f"  {name:<10} {text}" for name, text in lines.items())])

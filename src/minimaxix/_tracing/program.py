@@ -19,8 +19,8 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from .constants import lift_inner_data, lift_numbers
 from .fingerprint import fingerprint, token
-from .rules import fingerprint_of_rules, full_precision, with_precise_rules
-from .walker import equations, without_constants
+from .rules import fingerprint_of_rules, full_precision, with_guarded_rules
+from .walker import equations, unwrapped, without_constants
 
 _ROUNDINGS = frozenset({"round", "floor", "ceil", "sign", "argmax", "argmin", "stop_gradient"})
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"})
@@ -114,9 +114,7 @@ def trace(
     """
     x = variables.structure.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in variables.shapes)
     with full_precision():
-        # The lambda is new each time, so that JAX's own cache cannot return an old trace.
-        traced = jax.make_jaxpr(lambda a, x: function(a, x), return_shape=True)
-        closed, output = traced(arguments, x)
+        closed, output = _make_jaxpr(function, arguments, x)
         jaxpr, constants = _opened(closed, arguments)
         if (found := fingerprint(jaxpr)).has_data:
             jaxpr, constants = _opened(lift_inner_data(jaxpr), constants)
@@ -128,20 +126,30 @@ def trace(
     if not found.has_rules:
         return program, constants
     flat = jax.ShapeDtypeStruct((variables.size,), dtype)
+    program = replace(program, jaxpr=with_guarded_rules(jaxpr))
     rules = fingerprint_of_rules(program, constants, flat, program.uses("custom_vjp_call"))
-    return replace(
-        program,
-        jaxpr=with_precise_rules(jaxpr),
-        fingerprint=token((found.key, rules.key)),
-        is_reusable=found.is_reusable and rules.is_reusable,
-    ), constants
+    key, is_reusable = token((found.key, rules.key)), found.is_reusable and rules.is_reusable
+    return replace(program, fingerprint=key, is_reusable=is_reusable), constants
+
+
+def _make_jaxpr(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    errors: list[Exception] = []
+
+    # This is new each time, so that JAX's own cache cannot return an old trace.
+    def call(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:  # JAX never frees the arrays of a trace that it did not finish
+            errors.append(error)
+
+    result = jax.make_jaxpr(call, return_shape=True)(*arguments)
+    if errors:
+        raise errors.pop()
+    return result
 
 
 def _opened(closed: Any, arguments: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
-    # While JAX's own wrapper of a NumPy array lives, later traces get it again, even if the array
-    # has been refilled or the precision has changed.
-    arrays = [np.asarray(a) if isinstance(a, np.ndarray) else a for a in closed.consts]
-    return without_constants(closed.jaxpr), [*arrays, *arguments]
+    return without_constants(closed.jaxpr), [*map(unwrapped, closed.consts), *arguments]
 
 
 def _truncates(eqn: JaxprEqn) -> bool:

@@ -5,13 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
 from jax.extend.linear_util import WrappedFun, wrap_init
 
 from .fingerprint import Fingerprint, fingerprint, unique
-from .walker import edit_parameters
+from .walker import edit_parameters, unwrapped, without_constants
 
 Function = Callable[[list[Any]], Any]
 
@@ -28,20 +26,43 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
-def with_precise_rules(jaxpr: Jaxpr) -> Jaxpr:
-    """The same jaxpr, whose rules are traced at full precision whenever that happens."""
+def with_guarded_rules(jaxpr: Any) -> Any:
+    """The same jaxpr, whose rules are traced as a program is, whenever JAX gets round to them:
+    at full precision, and without keeping a wrapper of the user's arrays."""
+    return edit_parameters(jaxpr, _guarded)
 
-    def precise(rule: Any) -> Any:
-        if not isinstance(rule, WrappedFun):
-            return rule
 
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            with full_precision():
-                return edit_parameters(rule.call_wrapped(*arguments, **keywords), precise)
+def _guarded(rule: Any) -> Any:
+    if not isinstance(rule, WrappedFun):
+        return rule
 
-        return wrap_init(call, debug_info=rule.debug_info)
+    def call(*arguments: Any) -> Any:
+        # A rule either gets flags and returns a jaxpr, or is a pullback that gets arrays.
+        is_pullback = not all(isinstance(argument, bool) for argument in arguments)
+        with full_precision():
+            if is_pullback:
+                return _through_a_jaxpr(lambda: rule.call_wrapped(*arguments))
+            result = rule.call_wrapped(*arguments)
+        for part in result if isinstance(result, tuple) else ():
+            if isinstance(part, list):  # its constants, in the very list that JAX remembers
+                part[:] = map(unwrapped, part)
+        return with_guarded_rules(result)
 
-    return edit_parameters(jaxpr, precise)
+    return wrap_init(call, debug_info=rule.debug_info)
+
+
+def _through_a_jaxpr(function: Callable[[], Any]) -> Any:
+    rest: list[Any] = []
+
+    def arrays() -> list[Array]:
+        leaves, structure = jax.tree.flatten(function())
+        rest.extend([structure, *(None if isinstance(a, Array) else a for a in leaves)])
+        return [leaf for leaf in leaves if isinstance(leaf, Array)]
+
+    closed = jax.make_jaxpr(arrays)()
+    jaxpr = with_guarded_rules(without_constants(closed.jaxpr))
+    outputs = iter(jax.core.eval_jaxpr(jaxpr, [], *map(unwrapped, closed.consts)))
+    return rest[0].unflatten([next(outputs) if leaf is None else leaf for leaf in rest[1:]])
 
 
 def fingerprint_of_rules(
@@ -76,8 +97,6 @@ def fingerprint_of_rules(
             if moving:
                 break
             continue
-        if _may_hold_rounded_copies(jaxpr.consts):
-            break
         found = fingerprint(jaxpr)
         return found._replace(key=(order, found.key))
     return unique()
@@ -92,11 +111,6 @@ def _differentiated(function: Function, is_reverse: bool) -> Function:
         return output, pull(output)
 
     return reverse if is_reverse else forward
-
-
-def _may_hold_rounded_copies(constants: Sequence[Any]) -> bool:
-    """A cached rule keeps JAX's 32-bit copy of a NumPy array alive, and so in use for good."""
-    return not jax.enable_x64.value and any(isinstance(a, np.ndarray) for a in constants)
 
 
 def _is_moving(constant: Any) -> bool:

@@ -7,6 +7,7 @@ the caller then treats the equation as a whole.
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
@@ -41,6 +42,15 @@ def inputs_of(jaxpr: Jaxpr) -> list[Var]:
 def without_constants(jaxpr: Jaxpr) -> Jaxpr:
     """The same jaxpr with its constants as leading arguments, so that it holds no values."""
     return jaxpr.replace(constvars=[], invars=inputs_of(jaxpr))
+
+
+def unwrapped(constant: Any) -> Any:
+    """A constant of a jaxpr, without the wrapper that JAX puts around a NumPy array.
+
+    While that wrapper lives, every later trace gets it again with its old 32-bit copy, even if
+    the array has been refilled or the precision has changed.
+    """
+    return np.asarray(constant) if isinstance(constant, np.ndarray) else constant
 
 
 def equations(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> Iterator[JaxprEqn]:
