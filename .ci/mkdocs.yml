@@ -36,6 +36,7 @@ nav:
       - benchmarks/chains.md
       - benchmarks/smoothing.md
       - benchmarks/derivatives.md
+      - benchmarks/memory.md
       - benchmarks/papers.md
 
 plugins:

@@ -14,6 +14,7 @@ NAMES = [
     "chains",
     "smoothing",
     "derivatives",
+    "memory",
     "papers",
     "methods",
 ]

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -105,6 +106,7 @@ def closing_over(value):
         (closing_over(np.int64(2**32)), ()),
         (closing_over(np.array([2**40], np.uint64)), ()),
         (closing_over(3 * 10**9), ()),
+        (partial(lambda x, p: x - p["n"].n, p={"n": Plain(np.array([2**32, 2**33]))}), ()),
     ],
 )
 def test_integers_that_jax_would_wrap_are_refused(fun, args, in_32_bits):
@@ -148,6 +150,7 @@ FRAME = pd.DataFrame(
     index=[7, 0, 1],
 )
 NAMED = FRAME.assign(group=["a", "b", "a"])
+DATES = pd.Series(pd.date_range("2020", periods=3))
 TABLES = {
     "column": (lambda x, t: x * t - jnp.exp(0 * t), FRAME.t, [0, 1, 3]),
     "column first": (lambda x, t: t**2 * x, FRAME.t, [1, 4, 16]),
@@ -166,6 +169,8 @@ TABLES = {
     "rows": (lambda x, d: x * d[d.group == "a"].t, NAMED, [1, 4]),
     "names": (lambda x, d: [x * d[name].max() for name in d], FRAME, [4, 10, 6]),
     "converted": (lambda x, d: x * d["t"].to_numpy() + d.t.values, NAMED, [2, 4, 8]),
+    "dates": (lambda x, s: x * (s - s.iloc[0]).dt.days, DATES, [0, 1, 2]),
+    "in jnp": (lambda x, t: x * jnp.asarray(t) + jnp.where(t > 1, t, 0), FRAME.t, [1, 4, 8]),
     "changed": (lambda x, d: d.__setitem__("z", 2.0) or x * d.z.values, FRAME.copy(), [2, 2, 2]),
 }
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reading import rows_at, task_of
+from test_released_interface import Descent
 
 import minimaxix as mx
 from minimaxix._api.cache import CAPACITY, compiled
@@ -105,10 +106,13 @@ def test_a_program_holds_no_data(through):
     assert first == second and data() is None
 
 
+@pytest.mark.slow  # the check collects garbage after every trace
 def test_no_tracer_is_kept():
     def values(a):
         fun = lambda x: [jax.jit(lambda x: x - a)(x), jax.nn.softplus(-x * a)]
-        return mx.solve(fun, 1.0).value, mx.multistart(fun, np.ones(2)).best.value
+        return mx.solve(fun, 1.0, method=Descent()).value, mx.multistart(
+            fun, np.ones(2), method=Descent()
+        ).best.value
 
     with jax.checking_leaks():
         assert jax.eval_shape(values, 2.0)[0].shape == ()

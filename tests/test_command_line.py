@@ -20,6 +20,7 @@ def test_without_arguments_it_solves_1000_starts(tmp_path):
     assert printed["known optimum"] == "-44"
 
 
+@pytest.mark.slow
 def test_flags_choose_problem_size_method_and_starts(capsys):
     assert (
         main(["--problem", "jian_p7", "--size", "4", "--method", "sub-feasible", "--starts", "3"])

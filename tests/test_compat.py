@@ -158,7 +158,8 @@ def test_exit_flags():
     assert (stopped.exitflag, stopped.output.iterations) == (0, 1)
     assert "MaxIterations" in stopped.output.message
     assert fminimax(planes, [0, 0], options={"TolFun": 0, "MaxIter": INF}).exitflag in (1, 4)
-    assert fminimax(lambda x: x, 0).exitflag == -3
+    unbounded = fminimax(lambda x: x, 0)
+    assert unbounded.exitflag == -3 and "set AbsoluteMaxObjectiveCount" in unbounded.output.message
 
 
 def test_harmless_options_change_nothing():
@@ -186,6 +187,7 @@ def test_supplied_gradients_are_not_taken_for_objectives():
     close(result.fval, [1.75] * 3)
 
 
+@pytest.mark.slow
 def test_contradictory_inequalities():
     result = fminimax(planes, [0, 0], [[1, 0], [-1, 0]], [-1, -1])
     assert result.exitflag == -2 and result.output.constrviolation > 0.99
@@ -204,7 +206,8 @@ def test_inconsistent_bounds_return_x0_and_no_fval_as_documented():
         ({"Display": "off", "MaxIter": 1}, 0),
         ({"Display": "notify", "MaxIter": []}, 0),
         ({"Display": "notify-detailed", "MaxIter": 1}, 1),
-        ({"Display": "iter", "MaxIter": 2}, 5),  # a header, the start, two steps, the message
+        # A header, the start, two steps and the message.
+        pytest.param({"Display": "iter", "MaxIter": 2}, 5, marks=pytest.mark.slow),
     ],
 )
 def test_display(options, lines, capsys):
@@ -220,8 +223,10 @@ def test_display(options, lines, capsys):
         ([[7], [5.5]], [4, 1], 0, 1, -0.25),
         ([2, 5.25], [2, 0], 0, 1, 2),  # the second goal is a hard limit: |x| <= 1
         ([3, 9], [1, -1], 0, 4, 0),  # the second must rise above its goal
-        ([6, 99], [1, 1], 1, 1, 0),  # one-sided, this would go on to x = 3
-        ([6, 0], [0, 1], 1, 1, 5.25),  # a hard goal from both sides: x is 1 or 5
+        # One-sided, this would go on to x = 3.
+        pytest.param([6, 99], [1, 1], 1, 1, 0, marks=pytest.mark.slow),
+        # A hard goal from both sides: x is 1 or 5.
+        pytest.param([6, 0], [0, 1], 1, 1, 5.25, marks=pytest.mark.slow),
     ],
 )
 def test_goal_attainment(goal, weight, count, x, factor):
@@ -233,6 +238,7 @@ def test_goal_attainment(goal, weight, count, x, factor):
     assert result.lambda_.ineqnonlin.size == result.lambda_.eqnonlin.size == 0
 
 
+@pytest.mark.slow
 def test_goal_attainment_under_constraints():
     # The solution is where the line x1 + x2 = 4 misses both goals equally.
     fun = lambda x: [

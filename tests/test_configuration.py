@@ -1,4 +1,4 @@
-"""JAX's strict type promotion, and the precision of matrix products. Nothing here is run."""
+"""JAX's strict type promotion, and the precision of matrix products."""
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,10 @@ def test_the_other_entries_under_strict_promotion(strict):
         return mx.solve(squares, [np.float32(1), 2], warm_start=best, **options)
 
     assert jax.eval_shape(calls, 4, np.array([True, False])).x.dtype == np.float32
+
+
+@pytest.mark.slow
+def test_compat_under_strict_promotion(strict):
     result = mx.compat.fminimax(lambda x: [x**2, (x - 2) ** 2, 0], 5)
     assert result.x == pytest.approx(1)
 
@@ -87,7 +91,12 @@ def plain(x):
 
 @pytest.mark.parametrize(
     ("function", "entry"),
-    [(plain, "solve"), (forward, "solve"), (reverse, "solve"), (plain, "multistart")],
+    [
+        (forward, "solve"),
+        (reverse, "solve"),
+        pytest.param(plain, "solve", marks=pytest.mark.slow),
+        (plain, "multistart"),
+    ],
 )
 def test_every_product_is_lowered_at_full_precision(function, entry):
     def solution(p):

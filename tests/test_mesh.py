@@ -9,6 +9,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import minimaxix as mx
 
@@ -38,10 +39,12 @@ def run_programs(folder, *argument_lists):
             np.testing.assert_allclose(saved["jitted"], wanted["x"], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path):
     run_programs(tmp_path, [])
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

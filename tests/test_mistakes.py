@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from test_released_interface import Descent
 
 import minimaxix as mx
 
@@ -99,6 +100,12 @@ def test_crossed_bounds_that_are_traced_are_a_status():
     sols = jax.vmap(solve)(jnp.array([0.5, 3]))
     np.testing.assert_array_equal(sols.status, [mx.Status.CONVERGED, mx.Status.INFEASIBLE])
     assert "lower bound exceeds" in sols.message
+
+
+def test_absolute_is_advised_only_to_those_who_left_it_out():
+    message = lambda flag: mx.solve(jnp.abs, 1.0, absolute=flag, method=Descent(0.0)).message
+    assert "kinks" in message(True) and "absolute" not in message(True)
+    assert "absolute=True" in message(False)
 
 
 def test_message_under_jit_says_where_to_read_it():

@@ -39,6 +39,10 @@ def test_without_a_success_best_is_the_least_bad():
     result = mx.multistart(tilted_well, STARTS, max_steps=0)
     assert (result.best.status, result.best.x) == (Status.MAX_STEPS, -1.1)
     assert result.distinct() == []
+
+
+@pytest.mark.slow
+def test_without_a_feasible_point_best_is_the_nearest():
     result = mx.multistart(tilted_well, STARTS, max_steps=0, ineq=lambda x: 2 - x)
     assert result.best.x == 1.2
 
@@ -64,6 +68,7 @@ def test_one_compilation_serves_any_number_of_starts():
     assert len(TRACES) == 1
 
 
+@pytest.mark.slow
 def test_a_list_of_starts_and_minima_far_from_the_origin():
     starts = [np.array([x]) for x in (1999.0, 1999.2, 2001)]
     result = mx.multistart(lambda x: tilted_well(2 * (x - 2000)), starts)
@@ -78,6 +83,7 @@ def test_jit_gives_the_same_result():
     chex.assert_trees_all_close(traced.best, plain.best, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_best_is_differentiable_though_other_starts_fail():
     def best(tilt):
         solution = mx.multistart(tilted_well, STARTS, args=(tilt,)).best

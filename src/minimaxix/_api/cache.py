@@ -33,4 +33,9 @@ def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], key: Has
     return jax.jit(solver)
 
 
-_recent = lru_cache(CAPACITY)(_jitted)
+def bounded(capacity: int) -> Callable[..., Any]:
+    """A cache that drops the least recently used solver. Any thread may use it."""
+    return lru_cache(capacity)(_jitted)
+
+
+_recent = bounded(CAPACITY)

@@ -1,7 +1,10 @@
 """Refuse NumPy's integers where JAX, outside its 64-bit mode, would silently wrap them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import islice
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
@@ -14,6 +17,8 @@ Trace = tuple[Program, list[Any]]
 
 # A wrapped integer lands anywhere among 2**32, so hardly ever below this or on a round thousand.
 _SUSPECT = 2**16
+# Multiples of 2**32 do, so closures are searched too, as far as a tenth of a millisecond goes.
+_MOST_SEARCHED = 100
 _CURE = (
     "which JAX would wrap to 32 bits. Convert it to floats, after taking off any large offset, or"
     ' call jax.config.update("jax_enable_x64", True).'
@@ -59,8 +64,7 @@ def check_nothing_wrapped(
 
 def _is_suspect(traced: Trace, sources: Iterable[Any]) -> bool:
     program, constants = traced
-    visible = [value for source in sources for value in (source, *_captured(source))]
-    if any(is_narrowed(value) and _largest(value) >= _SUSPECT for value in visible):
+    if any(is_narrowed(value) and _largest(value) >= _SUSPECT for value in _within_reach(sources)):
         return True
     for array in (*_on_host(constants), *_numbers(program)):
         if array.dtype.kind in "iu" or (array.dtype.kind == "f" and array.ndim == 0):
@@ -70,18 +74,31 @@ def _is_suspect(traced: Trace, sources: Iterable[Any]) -> bool:
     return False
 
 
-def _captured(function: Any) -> list[Any]:
-    """What a plain function can reach by name."""
-    if not hasattr(function, "__code__") or isinstance(function, np.ndarray):
-        return []
-    values = [
-        *(function.__defaults__ or ()),
-        *map(function.__globals__.get, function.__code__.co_names),
-    ]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # not yet assigned
-            values.append(cell.cell_contents)
-    return values
+def _within_reach(sources: Iterable[Any]) -> list[Any]:
+    """The sources, and the nearest of the objects that they refer to."""
+    found = list(sources)
+    most = len(found) + _MOST_SEARCHED
+    for value in found:  # it grows as we go
+        found.extend(islice(_referents(value), most - len(found)))
+    return found
+
+
+def _referents(value: Any) -> Iterator[Any]:
+    if isinstance(value, FunctionType):
+        yield from value.__defaults__ or ()
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                yield cell.cell_contents
+        names = (name for name in value.__code__.co_names if name in value.__globals__)
+        yield from map(value.__globals__.get, names)
+    elif isinstance(value, partial):
+        yield from (value.func, *value.args, *value.keywords.values())
+    elif isinstance(value, MethodType):
+        yield from (value.__func__, value.__self__)
+    elif isinstance(value, dict | list | tuple):
+        yield from value.values() if isinstance(value, dict) else value
+    elif not isinstance(value, ModuleType | type | jax.Array):
+        yield from getattr(value, "__dict__", {}).values()
 
 
 def _numbers(program: Program) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,9 @@ from jax import Array
 
 from .._driver.status import Status, explain
 from .._model.evaluations import Evaluations
+
+# Added to a solution's cause if the call had `absolute`, which its message must then not advise.
+HAD_ABSOLUTE = 64
 
 
 @jax.tree_util.register_dataclass
@@ -103,10 +107,10 @@ class Solution:
             )
         status, cause = np.asarray(self.status), np.asarray(self._cause)
         if status.ndim == 0:
-            return explain(int(status), int(cause))
+            return _explain(int(status), int(cause))
         counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True))
         return "\n".join(
-            f"{n} of {status.size}: {explain(*key)}" for key, n in counts.most_common()
+            f"{n} of {status.size}: {_explain(*key)}" for key, n in counts.most_common()
         )
 
     def __repr__(self) -> str:
@@ -141,6 +145,12 @@ class Solution:
         if steps.size:
             lines["steps"] = f"median {np.median(steps):g}, most {steps.max()}"
         return f"Solution: a batch of shape {status.shape}", lines
+
+
+def _explain(status: int, cause: int) -> str:
+    had_absolute, cause = divmod(cause, HAD_ABSOLUTE)
+    text = explain(status, cause)
+    return re.sub(r"(, or|;)[^.;]* absolute=True[^.]*", "", text) if had_absolute else text
 
 
 def _is_concrete(leaf: Any) -> bool:

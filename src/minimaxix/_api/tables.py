@@ -1,7 +1,7 @@
 """pandas columns and frames as data. pandas is never imported here."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -81,6 +81,21 @@ class _Labelled(np.ndarray):
         return labelled(getattr(ufunc, method)(*operands, **options))
 
 
+def _operator(name: str) -> Callable[[_Labelled, Any], Any]:
+    """pandas' own operator, which also takes dates and text, unless the other side is JAX's."""
+
+    def apply(self: _Labelled, other: Any) -> Any:
+        if isinstance(other, jax.Array):
+            return NotImplemented
+        return labelled(getattr(_plain(self), name)(_plain(other)))
+
+    return apply
+
+
+for _name in ("add", "radd", "sub", "rsub", "truediv", "eq", "ne", "lt", "le", "gt", "ge"):
+    setattr(_Labelled, f"__{_name}__", _operator(f"__{_name}__"))
+
+
 class _Member:
     """A method or an indexer of a table, whose results are labelled arrays again."""
 
@@ -91,6 +106,8 @@ class _Member:
         if any(isinstance(value, jax.Array) for value in arguments):  # as in frame.dot(x)
             return getattr(jnp.asarray(np.asarray(self._array)), self._name)(*arguments, **options)
         options = {name: _plain(value) for name, value in options.items()}
+        if self._name == "astype":
+            options.pop("copy", None)  # JAX passes it, and pandas has deprecated it
         return labelled(getattr(self._array._table, self._name)(*_plain(arguments), **options))
 
     def __getitem__(self, key: Any) -> Any:

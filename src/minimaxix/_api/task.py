@@ -20,7 +20,7 @@ from .arrays import Target, as_mirror
 from .bounds import as_bounds
 from .functions import trace_function
 from .modules import variables_only
-from .solution import History, Multipliers, Solution
+from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
 
 
@@ -76,7 +76,7 @@ class Task:
             status=outcome.status,
             steps=outcome.steps,
             history=history,
-            _cause=outcome.cause,
+            _cause=outcome.cause if self.mirror is None else outcome.cause + HAD_ABSOLUTE,
             evaluations=Evaluations(*outcome.evaluations),
         )
 

@@ -92,8 +92,6 @@ def solved(model: Model, sol: Solution, options: Options) -> GoalResult:
 
 def _in_matlabs_words(message: str, options: Options) -> str:
     """The advice of `solve` names its own arguments, and float64, which is in use already."""
-    if options.count:
-        message = re.sub(r"(, or|;)[^.;,]*(, )?pass absolute=True[^.]*", "", message)
     words = {
         "pass absolute=True": f"set {options.count_name}",
         " or use float64": "",
