@@ -169,6 +169,7 @@ TABLES = {
     "rows": (lambda x, d: x * d[d.group == "a"].t, NAMED, [1, 4]),
     "names": (lambda x, d: [x * d[name].max() for name in d], FRAME, [4, 10, 6]),
     "converted": (lambda x, d: x * d["t"].to_numpy() + d.t.values, NAMED, [2, 4, 8]),
+    "groups": (lambda x, d: x * d.groupby("group").t.sum(), NAMED, [5, 2]),
     "dates": (lambda x, s: x * (s - s.iloc[0]).dt.days, DATES, [0, 1, 2]),
     "in jnp": (lambda x, t: x * jnp.asarray(t) + jnp.where(t > 1, t, 0), FRAME.t, [1, 4, 8]),
     "changed": (lambda x, d: d.__setitem__("z", 2.0) or x * d.z.values, FRAME.copy(), [2, 2, 2]),

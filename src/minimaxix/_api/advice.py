@@ -23,7 +23,7 @@ _CURES: dict[type[Exception], str] = {
 }
 # These fail in a function that is written with jax.numpy already.
 _PANDAS = (
-    "combines x with a pandas object that it closes over. Use its .to_numpy(), or pass it in args."
+    "combines x with a pandas object that JAX cannot take. Call its .to_numpy() where it meets x."
 )
 _SPARSE = (
     "combines x with a SciPy sparse matrix. Use its .toarray(), or"

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from types import MethodType
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 # What NumPy and JAX ask of an array. Every other public name means what it means in pandas.
 _OF_THE_ARRAY = frozenset({"dtype", "flags", "item", "nbytes", "ndim", "shape", "size", "view"})
+_HELPERS = ("Accessor", "GroupBy", "Indexer", "Methods", "Properties", "Rolling")
 
 
 def is_table(value: Any) -> bool:
@@ -52,8 +54,7 @@ class _Labelled(np.ndarray):
     def __getattribute__(self, name: str) -> Any:
         if name.startswith("_") or name in _OF_THE_ARRAY or not hasattr(self._table, name):
             return super().__getattribute__(name)
-        member = getattr(self._table, name)
-        return _Member(self, name) if callable(member) else labelled(member)
+        return _forwarded(getattr(self._table, name))
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, jax.Array):
@@ -96,22 +97,35 @@ for _name in ("add", "radd", "sub", "rsub", "truediv", "eq", "ne", "lt", "le", "
     setattr(_Labelled, f"__{_name}__", _operator(f"__{_name}__"))
 
 
-class _Member:
-    """A method or an indexer of a table, whose results are labelled arrays again."""
+class _Helper:
+    """A method, indexer, accessor or grouping of a table, whose results are labelled again."""
 
-    def __init__(self, array: _Labelled, name: str):
-        self._array, self._name = array, name
+    def __init__(self, inner: Any):
+        self._inner = inner
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
+        name = getattr(self._inner, "__name__", "")
         if any(isinstance(value, jax.Array) for value in arguments):  # as in frame.dot(x)
-            return getattr(jnp.asarray(np.asarray(self._array)), self._name)(*arguments, **options)
-        options = {name: _plain(value) for name, value in options.items()}
-        if self._name == "astype":
+            return getattr(jnp.asarray(untabled(self._inner.__self__)), name)(*arguments, **options)
+        options = {key: _plain(value) for key, value in options.items()}
+        if name == "astype":
             options.pop("copy", None)  # JAX passes it, and pandas has deprecated it
-        return labelled(getattr(self._array._table, self._name)(*_plain(arguments), **options))
+        return _forwarded(self._inner(*_plain(arguments), **options))
+
+    def __getattr__(self, name: str) -> Any:
+        return _forwarded(getattr(self._inner, name))
 
     def __getitem__(self, key: Any) -> Any:
-        return labelled(getattr(self._array._table, self._name)[_plain(key)])
+        return _forwarded(self._inner[_plain(key)])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (tuple(map(labelled, item)) for item in self._inner)  # names and groups
+
+
+def _forwarded(value: Any) -> Any:
+    kind = type(value)
+    is_helper = kind.__module__.startswith("pandas") and kind.__name__.endswith(_HELPERS)
+    return _Helper(value) if is_helper or isinstance(value, MethodType) else labelled(value)
 
 
 def _plain(value: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.linear_util import WrappedFun, wrap_init
 
 from .fingerprint import Fingerprint, fingerprint, unique
-from .walker import edit_parameters, unwrapped, without_constants
+from .walker import ParameterEditor, unwrapped, without_constants
 
 Function = Callable[[list[Any]], Any]
 
@@ -26,13 +26,9 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
-def with_guarded_rules(jaxpr: Any) -> Any:
-    """The same jaxpr, whose rules are traced as a program is, whenever JAX gets round to them:
-    at full precision, and without keeping a wrapper of the user's arrays."""
-    return edit_parameters(jaxpr, _guarded)
-
-
 def _guarded(rule: Any) -> Any:
+    """The rule, traced as a program is whenever JAX gets round to it: at full precision, and
+    without keeping a wrapper of the user's arrays."""
     if not isinstance(rule, WrappedFun):
         return rule
 
@@ -49,6 +45,9 @@ def _guarded(rule: Any) -> Any:
         return with_guarded_rules(result)
 
     return wrap_init(call, debug_info=rule.debug_info)
+
+
+with_guarded_rules = ParameterEditor(_guarded)
 
 
 def _through_a_jaxpr(function: Callable[[], Any]) -> Any:

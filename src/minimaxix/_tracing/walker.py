@@ -5,7 +5,9 @@ the caller then treats the equation as a whole.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from operator import is_
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jax import Array
@@ -134,29 +136,37 @@ def assemble(
     return Jaxpr([], inputs, outputs, eqns, effects, like.debug_info.with_unknown_names())
 
 
-def edit_parameters(value: Any, edit: Callable[[Any], Any]) -> Any:
-    """`value` with `edit` applied to all that is no jaxpr, in the jaxprs' parameters too.
+class ParameterEditor:
+    """Applies `edit` to all in a value that is no jaxpr, down through the jaxprs' parameters.
 
-    A jaxpr in which nothing changes stays the same object, so that JAX's caches still know it.
+    One jaxpr always gives the same object, and itself if nothing changes, so JAX's caches hit.
     """
-    if isinstance(value, tuple):
-        items = [edit_parameters(item, edit) for item in value]
-        if all(new is old for new, old in zip(items, value, strict=True)):
-            return value
-        return getattr(value, "_make", tuple)(items)
-    if (closed := as_closed(value)) is None:
-        return edit(value)
 
-    def edited(eqn: JaxprEqn) -> JaxprEqn:
+    def __init__(self, edit: Callable[[Any], Any]):
+        self._edit = edit
+        self._known: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            items = list(map(self, value))
+            return value if all(map(is_, items, value)) else getattr(value, "_make", tuple)(items)
+        if (closed := as_closed(value)) is None:
+            return self._edit(value)
+        if value not in self._known:
+            self._known[value] = self._changed(closed, isinstance(value, ClosedJaxpr))
+        return self._known[value] or value
+
+    def _changed(self, closed: Closed, is_closed: bool) -> Any:
+        eqns = list(map(self._equation, closed.jaxpr.eqns))
+        if all(map(is_, eqns, closed.jaxpr.eqns)):
+            return None  # not the jaxpr, which would keep its own entry alive
+        jaxpr = closed.jaxpr.replace(eqns=eqns)
+        return ClosedJaxpr(jaxpr, closed.constants) if is_closed else jaxpr
+
+    def _equation(self, eqn: JaxprEqn) -> JaxprEqn:
         old = tuple(eqn.params.values())
-        new = edit_parameters(old, edit)
+        new = self(old)
         return eqn if new is old else eqn.replace(params=dict(zip(eqn.params, new, strict=True)))
-
-    eqns = list(map(edited, closed.jaxpr.eqns))
-    if all(new is old for new, old in zip(eqns, closed.jaxpr.eqns, strict=True)):
-        return value
-    jaxpr = closed.jaxpr.replace(eqns=eqns)
-    return ClosedJaxpr(jaxpr, closed.constants) if isinstance(value, ClosedJaxpr) else jaxpr
 
 
 def _fits(body: Closed, eqn: JaxprEqn) -> bool:
