@@ -104,6 +104,15 @@ def test_sus_two_directions_descend():
         assert (ahead - behind) / 2e-7 == pytest.approx(-2 * here, rel=1e-4)
 
 
+@pytest.mark.parametrize("newton_slope, slope", [(-3.0, -3.0), (-0.1, -0.6), (5.0, -0.6)])
+def test_sus_blend_keeps_a_share_of_the_descent(newton_slope, slope):
+    """The end of Lemma 3.3. No random run reaches the second case of rho_1."""
+    remembered = SimpleNamespace(h_max=0.1, norms=[0.01])  # so that the switch is made
+    descent, full = PrimalDual(0.0, -2.0, 0.0), PrimalDual(0.0, newton_slope, 0.0)
+    blend = mx.AdaptiveNCP(descent_share=0.3)._blend(remembered, descent, full)
+    assert blend.t == pytest.approx(slope)
+
+
 def test_sus_convergence_is_superlinear():
     """Theorem 4.2, at a solution with strict complementarity."""
     sol = plane.solve(plane.CB2_IN_DISC, (2, 3), mx.AdaptiveNCP(), tol=plane.NEVER)
