@@ -9,7 +9,7 @@ import numpy as np
 
 import minimaxix as mx
 
-from . import arithmetic, judge
+from . import judge
 from .isolation import FOR_SCIPY, isolated, peak_memory
 from .tables import duration, fastest, print_table, timed, times
 
@@ -67,7 +67,7 @@ def _throughput(solver, name):
 def print_throughput():
     from .peers import casadi_sqp  # here, so that CasADi is not in the memory measured below
 
-    rows, crossings, work = [], [], []
+    rows, crossings = [], []
     for name in NAMES:
         measure = partial(isolated, _throughput, timeout=PEER_TIMEOUT)
         found = {
@@ -83,13 +83,11 @@ def print_throughput():
             cells = duration(each), f"{solved * COUNT:.0f}", *ratios, duration(compiling)
             rows.append([name, SOLVERS[solver], *cells])
         crossings.append([name, f"{(ours[1] - slsqp[1]) / (slsqp[0] - ours[0]):.0f}"])
-        work.append((mx.problems.get(name), ours[0] / (ours[3] + 1)))
     header = ["problem", "solver", "each start", "solved", "speed / SLSQP's"]
     print_table(f"{COUNT} starts in [-3, 3]^n", [*header, "time / multistart's", "compiling"], rows)
     if casadi_sqp.COMPILER is None:
         print("\nNo C compiler was found, so `sqpmethod` was interpreted, which is slower.")
     print_table("Overtaking SLSQP, compilation counted", ["problem", "starts"], crossings)
-    arithmetic.print_table_for(work)
 
 
 def _scaling():

@@ -9,7 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import minimaxix as mx
-from minimaxix._methods.protocol import DENSE_LIMIT
+from minimaxix._kkt.dense import DENSE_LIMIT
 
 
 def cb2(x, p):
@@ -196,11 +196,13 @@ def test_an_unfinished_solve_gives_nan():
 def test_the_gradient_of_the_value_needs_no_linear_system():
     solve = lambda p: mx.solve(parabolas, 1.0, args=(p,))
     text = lambda output: jax.jit(jax.grad(lambda p: output(solve(p)))).lower(1.0).as_text()
-    assert "gesdd" in text(lambda sol: sol.x)
-    assert "gesdd" not in text(lambda sol: sol.value)
+    loops = lambda program: program.count("stablehlo.while")
+    of_the_solve = loops(jax.jit(solve).lower(1.0).as_text())
+    assert loops(text(lambda sol: sol.x)) > of_the_solve
+    assert loops(text(lambda sol: sol.value)) == of_the_solve
 
 
-def test_above_the_dense_limit_only_the_value_has_a_derivative():
+def test_above_the_dense_limit_derivatives_need_no_matrix():
     n = DENSE_LIMIT + 1
 
     def result(p):
@@ -210,7 +212,7 @@ def test_above_the_dense_limit_only_the_value_has_a_derivative():
 
     lowered = jax.jit(jax.jacrev(result)).lower(3.0)
     assert f"{n}x{n}" not in lowered.as_text()
-    assert_allclose(lowered.compile()(3.0), [1.5, np.nan], rtol=1e-5)
+    assert_allclose(lowered.compile()(3.0), [1.5, 0.5], rtol=1e-5)
 
 
 def test_functions_with_only_a_reverse_rule():

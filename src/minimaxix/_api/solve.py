@@ -1,10 +1,13 @@
 """The main entry point."""
 
+from dataclasses import replace
 from typing import Any
 
 from .._methods.protocol import Method
 from .._sensitivity import solve_flat
 from .._tracing.program import Layout
+from .._tracing.rules import is_staging
+from .arrays import is_traced
 from .buffers import safe_for_later, wait_for
 from .cache import compiled
 from .functions import Functions
@@ -81,6 +84,8 @@ def solve(
     )
     if warm_start is not None:
         warm_start = as_warm_start(warm_start, task)
+    if not (is_traced((task, start.point, warm_start)) or is_staging()):
+        task = replace(task, settings=replace(task.settings, is_single=True))
     try:
         solution = compiled(_solve, task)(*safe_for_later((task, start.point, warm_start)))
     except NotImplementedError as error:

@@ -13,8 +13,7 @@ from .._driver.loop import Outcome, Settings
 from .._methods.interior_point import InteriorPoint
 from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
-from .._model.problem import Problem
-from .._optimality.check import typical_sizes
+from .._model.problem import Problem, typical_sizes
 from .._tracing.program import Layout, Program, flatten
 from .arrays import Target, as_mirror
 from .bounds import as_bounds
@@ -71,7 +70,9 @@ class Task:
                 lower=variables.unflatten(_positive_part(-point.bound_multipliers)),
                 upper=variables.unflatten(_positive_part(point.bound_multipliers)),
             ),
-            active=fun.unflatten(jnp.any(outcome.active.reshape(-1, fun.size), axis=0)),
+            active=fun.unflatten(
+                jnp.any(point.active[: problem.n_components].reshape(-1, fun.size), axis=0)
+            ),
             kkt_error=point.error,
             status=outcome.status,
             steps=outcome.steps,

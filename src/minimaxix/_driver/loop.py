@@ -1,18 +1,31 @@
-"""The one loop: it steps a method, and keeps the best point and the history."""
+"""The loop: it steps a method until a point looks optimal, and then asks for a certificate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._kkt.dense import DenseJacobian
+from .._kkt.matrix_free import MatrixFreeSystem
+from .._linalg.compiling import as_separate_kernels, while_loop
+from .._linalg.trees import select
 from .._methods.protocol import Method
+from .._model.evaluations import Evaluations
 from .._model.problem import Problem
-from .._optimality.check import Assessment, active_components, assess, completed
+from .._model.subset import Subset
+from .._optimality.check import Assessment, Finding, blank, certify, completed
+from .._optimality.estimate import Estimate, estimate
+from .._optimality.measures import smallest_slack
+from .._optimality.report import Report
 from .status import RUNNING, Status
-from .stopping import Progress, diagnose, no_progress, track, verdict
+from .stopping import Progress, diagnose, failure, no_progress, track
 from .verbose import print_step
+
+# With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
+_TINY_JACOBIAN = 256
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,7 @@ class Settings:
     method: Method
     history_length: int | None = None
     verbose: bool = False
+    is_single: bool = False  # whether this is one plain call, which mostly waits for the compiler
 
 
 class Trail(NamedTuple):
@@ -31,11 +45,26 @@ class Trail(NamedTuple):
     x: Array
 
 
+class Candidate(NamedTuple):
+    """A point that a step has reported."""
+
+    x: Array
+    multipliers: Array
+    chosen: Array | None
+    value: Array
+    violation: Array
+    error: Array
+    is_feasible: Array
+
+
 class Carry(NamedTuple):
     state: Any
-    best: Assessment
+    latest: Candidate
+    best: Candidate
     progress: Progress
-    status: Array
+    status: Array  # of the failure that ends the solve, or RUNNING
+    is_promising: Array  # whether the latest point seems optimal
+    is_vanishing: Array  # whether F and some variables seem to tend to zero
     steps: Array
     evaluations: Array
     trail: Trail | None
@@ -45,7 +74,6 @@ class Outcome(NamedTuple):
     """The result of a solve, in flat arrays."""
 
     point: Assessment
-    active: Array
     status: Array
     cause: Array
     steps: Array
@@ -53,78 +81,175 @@ class Outcome(NamedTuple):
     trail: Trail | None
 
 
+class _Round(NamedTuple):
+    carry: Carry
+    point: Assessment
+    chosen: Array | None
+    is_final: Array
+
+
 def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
-    carry = lax.while_loop(
-        lambda carry: carry.status == RUNNING,
-        lambda carry: advance(settings, problem, carry, max_steps),
-        begin(settings, problem, x0),
+    x0 = problem.clip(x0)
+    # Where a variable is this small, F cannot have noticed it at the start.
+    faint = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(x0), 1)
+    first_size = jnp.max(jnp.abs(x0), initial=1)
+
+    is_fused = not settings.is_single and problem.n * problem.n_rows <= _TINY_JACOBIAN
+    counted = (lambda count: count) if is_fused else as_separate_kernels
+
+    def is_stepping(carry: Carry) -> Array:
+        return (carry.status == RUNNING) & ~carry.is_promising & ~carry.is_vanishing
+
+    def advance(carry: Carry) -> Carry:
+        now = replace(problem, live=is_stepping(carry))
+        carry = carry._replace(steps=counted(carry.steps))
+        return _advance(settings, now, carry, max_steps, faint, first_size)
+
+    def step_and_certify(old: _Round) -> _Round:
+        now = replace(problem, live=~old.is_final)
+        return _certify(settings, now, while_loop(is_stepping, advance, old.carry), faint, counted)
+
+    carry = _begin(settings, problem, x0)
+    first = _Round(
+        carry, blank(problem, x0, carry.best.multipliers), carry.best.chosen, jnp.array(False)
     )
-    return conclude(settings, problem, carry)
+    carry, point, chosen, _ = while_loop(lambda old: ~old.is_final, step_and_certify, first)
+    point = completed(problem, point, chosen)
+    status, cause = diagnose(problem, point, carry.progress, carry.status)
+    return Outcome(point, status, cause, carry.steps, carry.evaluations, carry.trail)
 
 
-def begin(settings: Settings, problem: Problem, x0: Array) -> Carry:
-    x = problem.clip(x0)
-    unknown = jnp.full((), jnp.nan, x.dtype)
-    count, no = settings.method.chosen_count(problem), jnp.array(False)
-    rows = jnp.zeros((count or problem.n_components) + problem.n_ineq + problem.n_eq, x.dtype)
-    blank = Assessment(x, rows, rows, jnp.zeros_like(x), *[unknown] * 4, no, *[unknown] * 3)  # type: ignore[call-arg]
-    blank = blank._replace(chosen=None if count is None else jnp.zeros(count, jnp.int32))
+def _begin(settings: Settings, problem: Problem, x: Array) -> Carry:
+    method, unknown, no = settings.method, jnp.full((), jnp.nan, x.dtype), jnp.array(False)
+    count = method.chosen_count(problem)
+    multipliers = jnp.zeros(
+        (count or problem.n_components) + problem.n_ineq + problem.n_eq, x.dtype
+    )
+    chosen = None if count is None else jnp.zeros(count, jnp.int32)
+    nothing = Candidate(x, multipliers, chosen, unknown, unknown, unknown, no)
     trail = None
     if settings.history_length is not None:
         column = jnp.full(settings.history_length, unknown)
         trail = Trail(column, column, column, jnp.full((column.size, x.size), unknown))
-    state = settings.method.init(problem, x)
     return Carry(
-        state,
-        blank,
-        no_progress(problem, x),
-        jnp.int32(RUNNING),
-        jnp.int32(-1),
-        settings.method.initial_evaluations(problem).packed(),
-        trail,
+        state=method.init(problem, x),
+        latest=nothing,
+        best=nothing,
+        progress=no_progress(x.dtype),
+        status=jnp.int32(RUNNING),
+        is_promising=no,
+        is_vanishing=no,
+        steps=jnp.int32(-1),
+        evaluations=method.initial_evaluations(problem).packed(),
+        trail=trail,
     )
 
 
-def advance(settings: Settings, problem: Problem, carry: Carry, max_steps: Array) -> Carry:
-    """Assess the point that the method holds, while it steps on to the next one."""
-    problem = replace(problem, live=carry.status == RUNNING, typical=carry.progress.typical)
+def _advance(
+    settings: Settings,
+    problem: Problem,
+    carry: Carry,
+    max_steps: Array,
+    faint: Array,
+    first_size: Array,
+) -> Carry:
+    """Estimate the error at the point that the method holds, while it steps on to the next."""
     state, report = settings.method.step(problem, carry.state)
-    point, steps = assess(problem, report), carry.steps + 1
-    progress = track(problem, carry.progress, report, point, steps == 0)
-    status = verdict(settings.method, problem, report, point, progress, steps, max_steps)
+    (point, spent), steps = _estimate(problem, report), carry.steps + 1
+    progress = track(problem, carry.progress, point)
+    status = failure(
+        settings.method, problem, report, point, progress, steps, max_steps, first_size
+    )
 
-    is_evidence = (status == Status.CONVERGED) | (status == Status.UNBOUNDED)
-    keep = (steps == 0) | is_evidence | _is_better(problem, point, carry.best)
-    best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), point, carry.best)
+    is_feasible = point.infeasibility <= problem.tol
+    latest = Candidate(
+        point.x,
+        point.multipliers[: carry.best.multipliers.size],
+        report.chosen,
+        point.value,
+        point.violation,
+        point.error,
+        is_feasible,
+    )
+    keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
+    is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
+    is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
     trail = carry.trail
     if trail is not None:
         entry = Trail(point.value, point.violation, point.error, point.x)
-        trail = jax.tree.map(
-            lambda column, item: lax.dynamic_update_index_in_dim(column, item, steps, 0),
-            trail,
-            entry,
-        )
+        trail = jax.tree.map(lambda column, item: column.at[steps].set(item), trail, entry)
     if settings.verbose:
         print_step(problem.live, steps, point.value, point.violation, point.error)
-    evaluations = carry.evaluations + report.evaluations.packed()
-    return Carry(state, best, progress, status, steps, evaluations, trail)
-
-
-def conclude(settings: Settings, problem: Problem, carry: Carry) -> Outcome:
-    """Turn the carry of an ended loop into a result."""
-    problem = replace(problem, typical=carry.progress.typical)
-    point = completed(problem, carry.best)
-    status, cause = diagnose(settings.method, problem, point, carry.progress, carry.status)
-    active = active_components(problem, point)
-    return Outcome(point, active, status, cause, carry.steps, carry.evaluations, carry.trail)
-
-
-def _is_better(problem: Problem, new: Assessment, old: Assessment) -> Array:
-    """Feasible points rank by value, and ahead of the others, which rank by violation."""
-    new_feasible, old_feasible = new.infeasibility <= problem.tol, old.infeasibility <= problem.tol
-    lower = (new.value < old.value - old.noise) | (
-        (new.value <= old.value + old.noise) & ~(new.error > old.error)
+    return Carry(
+        state=state,
+        latest=latest,
+        best=select(keep, latest, carry.best),
+        progress=progress,
+        status=status,
+        is_promising=(point.error <= problem.tol) & ~jnp.asarray(report.saddle),
+        is_vanishing=is_vanishing,
+        steps=steps,
+        evaluations=carry.evaluations + spent,
+        trail=trail,
     )
-    nearer = ~old_feasible & (new.violation <= old.violation)
-    better = jnp.where(new_feasible, ~old_feasible | lower, nearer)
-    return better & ~jnp.isnan(new.error)
+
+
+def _estimate(problem: Problem, report: Report) -> tuple[Estimate, Array]:
+    """The estimate for a report, and the evaluations that the step and the estimate have made."""
+    spent = report.evaluations.packed()
+    if report.estimate is not None:
+        return report.estimate, spent
+    products = MatrixFreeSystem(problem, report.x, report.multipliers)
+    jacobian = (
+        DenseJacobian(report.jacobian) if isinstance(report.jacobian, Array) else report.jacobian
+    )
+    curvature = products.curvature if report.curvature is None else report.curvature
+    spent += Evaluations(0, int(jacobian is None), int(report.curvature is None)).packed()
+    given = report.x, report.rows, report.multipliers
+    return estimate(problem, *given, jacobian or products, curvature), spent
+
+
+def _certify(
+    settings: Settings,
+    problem: Problem,
+    carry: Carry,
+    faint: Array,
+    counted: Callable[[Array], Array],
+) -> _Round:
+    """Check the latest point, or its limit, or at the end the best point."""
+    has_failed, tol = carry.status != RUNNING, problem.tol
+    is_last = has_failed & ~carry.is_promising
+    is_limit = ~has_failed & ~carry.is_promising
+    seen = select(is_last, carry.best, carry.latest)
+    # Relative to an optimum of zero no other point is near, so the limit itself has to be tried.
+    zero = smallest_slack(problem) * jnp.sign(seen.x) if problem.has_bounds else 0
+    x = jnp.where(is_limit & (jnp.abs(seen.x) <= faint), problem.clip(zero + 0 * seen.x), seen.x)
+    subset = Subset.of(problem, seen.chosen)
+    point, passes = certify(
+        subset, settings.method.linearise, x, seen.multipliers, has_failed, counted
+    )
+
+    is_optimal = point.finding == Finding.OPTIMAL
+    is_optimal &= jnp.where(
+        is_limit, point.value <= seen.value + tol * point.scale, seen.error <= jnp.sqrt(tol)
+    )
+    is_hopeless = carry.is_promising & (point.finding == Finding.UNRESOLVED)
+    status = jnp.where(is_hopeless & ~has_failed, jnp.int32(Status.STALLED), carry.status)
+    status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), status)
+    point = point._replace(
+        multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
+        error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),
+    )
+    no, spent = jnp.array(False), carry.evaluations + passes
+    carry = carry._replace(status=status, is_promising=no, is_vanishing=no, evaluations=spent)
+    return _Round(carry, point, seen.chosen, is_optimal | is_last)
+
+
+def _is_better(new: Candidate, old: Candidate, noise: Array) -> Array:
+    """Feasible points rank by value, and ahead of the others, which rank by violation."""
+    is_level = (new.value <= old.value + noise) & ~(new.error > old.error)
+    is_lower = (new.value < old.value - noise) | is_level
+    is_nearer = ~old.is_feasible & (new.violation <= old.violation)
+    return jnp.where(new.is_feasible, ~old.is_feasible | is_lower, is_nearer) & ~jnp.isnan(
+        new.error
+    )

@@ -41,6 +41,7 @@ class Cause(IntEnum):
     SADDLE = 7
     KINK = 8
     BANDWIDTH = 9
+    PRECISION = 10
 
 
 _MESSAGES = {
@@ -89,6 +90,11 @@ _DETAILS = {
         " outputs, couples variables that are further apart. Raise bandwidth, reorder the"
         " variables, or leave bandwidth out."
     ),
+    Cause.PRECISION: (
+        "The working precision cannot resolve the optimum: the variables act so nearly alike that"
+        " rounding hides how low F can go. Centre and scale the data, or use an orthogonal basis;"
+        " or, from float32, use float64. This is the best point seen."
+    ),
     Cause.KINK: (
         "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"
         " across. Return the components and let the solver take their max; for max |f_i|, pass"
@@ -99,6 +105,6 @@ _DETAILS = {
 
 def explain(status: int, cause: int) -> str:
     detail = _DETAILS.get(Cause(cause))
-    if cause == Cause.BANDWIDTH:  # the status's own advice would mislead
+    if cause in (Cause.BANDWIDTH, Cause.PRECISION):  # the status's own advice would mislead
         return str(detail)
     return _MESSAGES[Status(status)] + ("" if detail is None else " " + detail)

@@ -1,6 +1,9 @@
 """Matrix products that stay fast when the matrices are tiny and the batch is large."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # Up to this many multiplications, a batched library call costs more than its arithmetic.
@@ -36,6 +39,16 @@ def gram(matrix: Array, weights: Array) -> Array:
     return weighted.T @ matrix
 
 
+def identity(n: int, dtype: Any) -> Any:
+    """A small one is a constant, which needs no kernel."""
+    return (np if n * n <= _TINY else jnp).eye(n, dtype=dtype)
+
+
+def diagonal(matrix: Array) -> Array:
+    """Without the gather that `jnp.diagonal` makes, which is slow under `vmap`."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
 def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient of two non-negative arrays, with 0/0 read as 0. NaN stays NaN."""
     return jnp.where(numerator == 0, 0, numerator / denominator)
@@ -43,8 +56,8 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 def probe(size: int, dtype: jnp.dtype) -> Array:
     """A fixed vector with irregular signs and sizes near 1, which no symmetry cancels."""
-    index = jnp.arange(1, size + 1, dtype=jnp.uint32)
-    mixed = index * jnp.uint32(2654435761)  # Knuth's multiplicative hash
-    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
+    xp: Any = np if size <= _TINY else jnp  # a constant needs no kernel
+    mixed = xp.arange(1, size + 1, dtype=np.uint32) * np.uint32(2654435761)  # Knuth's hash
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(2246822519)
     uniform = (mixed >> 8).astype(dtype) / 2**23 - 1
-    return jnp.where(uniform < 0, -0.75, 0.75).astype(dtype) + uniform / 2
+    return jnp.asarray(xp.where(uniform < 0, -0.75, 0.75).astype(dtype) + uniform / 2)

@@ -6,12 +6,15 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from .._kkt.dense import DENSE_LIMIT, DenseSystem
+from .._kkt.matrix_free import MatrixFreeSystem
+from .._kkt.protocol import System
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._optimality.report import Report
 
-# A handful of matrices of this order fill several gigabytes, and one factorisation takes seconds.
-DENSE_LIMIT = 10_000
+# The check forms matrices with up to this many entries even for a method that needs none.
+_AFFORDABLE_ENTRIES = 10**7
 
 
 class Method(ABC):
@@ -23,14 +26,11 @@ class Method(ABC):
     Attributes:
         Report: The record that `step` returns beside the new state.
         patience: After this many steps in a row without progress, the solve has stalled.
-        leaves_saddles: Whether the method reports negative curvature. If not, the loop looks
-            for it once, at the end.
         is_dense: Whether the method forms n-by-n matrices.
     """
 
     Report: ClassVar[type[Report]] = Report
     patience: ClassVar[int] = 30
-    leaves_saddles: ClassVar[bool] = False
 
     @property
     def is_dense(self) -> bool:
@@ -52,6 +52,12 @@ class Method(ABC):
                 f" matrices and takes at most {DENSE_LIMIT}. Use method=mx.InteriorPoint("
                 "bandwidth=b) if only nearby variables are coupled, or else method=mx.Smoothing()."
             )
+
+    def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
+        """The kind of KKT system with which to check and differentiate a solution."""
+        if self.is_dense or problem.n * (problem.n + problem.n_rows) <= _AFFORDABLE_ENTRIES:
+            return DenseSystem.at(problem, x, multipliers)
+        return MatrixFreeSystem(problem, x, multipliers)
 
     def chosen_count(self, problem: Problem) -> int | None:
         """How many components a report covers, if not all."""

@@ -6,11 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._linalg.compiling import compiled_once
+from .._linalg.products import identity
 from .._linalg.stacks import cut, join
 from .._tracing.hoisting import hoist
 from .._tracing.program import Program
+from .._tracing.rewriting import guarded, perturbed
 
 
 @jax.tree_util.register_dataclass
@@ -27,11 +31,12 @@ class Problem:
         upper: The upper bounds, or `None`.
         mirror: `None`, or for each output of `fun` -1 if its absolute value counts and 1 if not.
             The components f are then `fun` followed by `mirror * fun`.
-        typical: For each variable, the size below which it counts as zero.
+        typical: For each variable, its size at the start, kept near 1. It guides the methods.
         tol: The tolerance on the KKT error.
         warm_multipliers: The multipliers of an earlier solve to resume from, or `None`.
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
+        is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
     """
 
     programs: tuple[Program, Program, Program] = field(metadata={"static": True})
@@ -43,6 +48,7 @@ class Problem:
     tol: Array
     warm_multipliers: Array | None
     live: Array
+    is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -62,11 +68,26 @@ class Problem:
 
     @property
     def n_eq(self) -> int:
-        return self.programs[2].output.size
+        return self.programs[2].output.size * (2 if self.is_one_sided else 1)
 
     @property
     def n_rows(self) -> int:
         return self.n_components + self.n_ineq + self.n_eq
+
+    @property
+    def mirrors(self) -> tuple[Array | None, None, Array | None]:
+        """For each program, `None` or the factors with which its outputs are repeated."""
+        opposite = -jnp.ones(self.n_eq // 2, self.dtype) if self.is_one_sided else None
+        return self.mirror, None, opposite
+
+    @property
+    def is_component(self) -> np.ndarray:
+        """For each row, whether it is a component."""
+        return np.arange(self.n_rows) < self.n_components
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
 
     @property
     def has_bounds(self) -> bool:
@@ -95,6 +116,9 @@ class Problem:
         programs, constants = zip(*map(hoist, self.programs, self.constants), strict=True)
         return replace(self, programs=programs, constants=constants)
 
+    def one_sided(self) -> "Problem":
+        return replace(self, is_one_sided=True) if self.n_eq else self
+
     def split(self, rows: Array) -> tuple[Array, Array, Array]:
         """The parts of anything stacked like the rows: components, inequalities, equalities."""
         return cut(rows, len(rows) - self.n_ineq - self.n_eq, self.n_ineq)
@@ -103,10 +127,20 @@ class Problem:
         """The point within the bounds that is nearest to `x`."""
         return jnp.clip(x, self.lower, self.upper)
 
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds, infinite where there are none."""
+        free = jnp.full(self.n, jnp.inf, self.dtype)
+        return (
+            -free if self.lower is None else self.lower,
+            free if self.upper is None else self.upper,
+        )
+
     def rows(self, x: Array) -> Array:
-        f, c, h = (self.evaluate(index, x) for index in range(3))
-        padded = lambda part: jnp.where(part == -jnp.inf, self.padding, part)
-        return join([padded(self._mirrored(f)), padded(c), h])
+        return self._padded([self.evaluate(index, x) for index in range(3)])
+
+    def highest(self, x: Array, rows: Array) -> Array:
+        """F, given the rows at x."""
+        return jnp.max(rows[: self.n_components])
 
     def trial_rows(self, x: Array) -> Array:
         """The rows at a point that a search tries; NaN if it must not go there."""
@@ -122,12 +156,48 @@ class Problem:
 
     def jacobian(self, x: Array) -> Array:
         """The dense Jacobian of the rows, each function by the mode that suits its shape."""
-        f, c, h = (self._jacobian(index, x) for index in range(3))
-        return join([self._mirrored(f), c, h])
+        return join(self._mirrored([self._jacobian(index, x) for index in range(3)]))
+
+    @compiled_once
+    def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass.
+
+        Entries that are not finite become zero. `rounding` tells which rows lack a derivative.
+        """
+        finite = lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0)
+        if not (self.has_forward_mode and self.has_reverse_mode):
+            return self.rows(x), self.jacobian(x), finite(self.hessian(x, multipliers))
+
+        def with_gradient(x: Array) -> tuple[list[Array], Array]:
+            outputs, pull = jax.vjp(lambda x: [self.evaluate(i, x) for i in range(3)], x)
+            return outputs, pull(self._folded(multipliers))[0]
+
+        along = lambda direction: jax.jvp(with_gradient, (x,), (direction,))
+        (outputs, _), (slopes, hessian) = jax.vmap(along, 0, (None, 0))(identity(self.n, x.dtype))
+        jacobian = join(self._mirrored([finite(part).T for part in slopes]))
+        return self._padded(outputs), jacobian, finite(hessian)
+
+    def rounding(self, x: Array) -> Array:
+        """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
+
+        def of_outputs(index: int) -> Array:
+            program, constants = self.programs[index], self.constants[index]
+            if not (self.has_forward_mode and program.output.size):
+                return jnp.zeros_like(self.evaluate(index, x))
+            variant, zero = perturbed(program, self.dtype), jnp.zeros((), self.dtype)
+
+            def outputs(error: Array, x: Array) -> Array:
+                given = constants if variant is None else [error, *constants]
+                return self._outputs(index, variant or program, given, x)
+
+            # A tangent of zero in x turns an infinite derivative into NaN.
+            values, errors = jax.jvp(outputs, (zero, x), (zero + self.eps, jnp.zeros_like(x)))
+            return jnp.where(values == -jnp.inf, 0, errors)
+
+        return jnp.abs(join(self._mirrored([of_outputs(index) for index in range(3)])))
 
     def lagrangian(self, x: Array, multipliers: Array) -> Array:
-        weights, of_ineq, of_eq = self.split(multipliers)
-        parts = enumerate((self.signed(weights), of_ineq, of_eq))
+        parts = enumerate(self._folded(multipliers))
         return jnp.asarray(sum(jnp.sum(part * self.evaluate(index, x)) for index, part in parts))
 
     def gradient(self, x: Array, multipliers: Array) -> Array:
@@ -155,14 +225,14 @@ class Problem:
 
     def signed(self, weights: Array) -> Array:
         """Weights on the components, as one signed weight for each output of `fun`."""
-        if self.mirror is None:
-            return weights
-        direct, mirrored = jnp.split(weights, 2)
-        return direct + self.mirror * mirrored
+        return _fold(weights, self.mirror)
 
     def evaluate(self, index: int, x: Array) -> Array:
         """The outputs of one of `programs`."""
-        return self.programs[index](self.constants[index], x)
+        return self._outputs(index, guarded(self.programs[index]), self.constants[index], x)
+
+    def _outputs(self, index: int, program: Program, constants: list[Any], x: Array) -> Array:
+        return program(constants, x)
 
     def _jacobian(self, index: int, x: Array) -> Array:
         count = self.programs[index].output.size
@@ -173,7 +243,34 @@ class Problem:
         differentiate: Callable[..., Any] = jax.jacrev if reverse else jax.jacfwd
         return differentiate(lambda x: self.evaluate(index, x))(x)
 
-    def _mirrored(self, f: Array) -> Array:
-        if self.mirror is None:
-            return f
-        return jnp.concatenate([f, self.mirror.reshape(-1, *[1] * (f.ndim - 1)) * f])
+    def _padded(self, outputs: list[Array]) -> Array:
+        f, c, h = self._mirrored(outputs)
+        return join([*(jnp.where(part == -jnp.inf, self.padding, part) for part in (f, c)), h])
+
+    def _mirrored(self, parts: list[Array]) -> list[Array]:
+        """For each program, its rows, from anything that has an entry for each of its outputs."""
+        return [
+            part
+            if m is None
+            else jnp.concatenate([part, m.reshape(-1, *[1] * (part.ndim - 1)) * part])
+            for part, m in zip(parts, self.mirrors, strict=True)
+        ]
+
+    def _folded(self, multipliers: Array) -> list[Array]:
+        """For each program, one multiplier for each of its outputs."""
+        return list(map(_fold, self.split(multipliers), self.mirrors))
+
+
+def _fold(multipliers: Array, mirror: Array | None) -> Array:
+    if mirror is None:
+        return multipliers
+    return multipliers[: mirror.size] + mirror * multipliers[mirror.size :]
+
+
+def small(dtype: Any) -> float:
+    """How far below 1 a start may be and still tell the size of its variable."""
+    return 1e-3 if jnp.finfo(dtype).bits == 64 else 1e-1
+
+
+def typical_sizes(x0: Array) -> Array:
+    return jnp.clip(jnp.abs(x0), small(x0.dtype), 1)

@@ -1,21 +1,69 @@
-"""The one KKT check. docs/accuracy.md gives its formulas and the reasons for them."""
+"""The certificate that decides success. docs/accuracy.md derives it.
 
-from typing import Any, NamedTuple
+It takes a point and a guess of the multipliers z, and evaluates the problem there itself. By
+duality, the local quadratic model lets F fall by at most about
+
+    gap + r' K^-1 r,    K = H + A' diag(z^2 / delta) A,
+
+provided that this is below delta, the accuracy asked for. Here r is the gradient of the
+Lagrangian. Neither term changes under a linear change of variables.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linalg.products import probe, ratio
+from .._kkt.protocol import Factor, Form, Linearise
+from .._linalg.compiling import while_loop
+from .._linalg.products import ratio
+from .._linalg.reductions import reduce
 from .._linalg.stacks import join
+from .._linalg.trees import select
 from .._model.problem import Problem
-from .report import DenseJacobian, Jacobian, ProbedJacobian, Report
+from .active import is_active
+from .measures import (
+    Measures,
+    cleaned,
+    distances_to_bounds,
+    infeasibility,
+    measure,
+    sizes,
+    smallest_slack,
+    tolerated_violations,
+)
 
-# Rounding errors allowed for in one evaluation, in units of the machine epsilon.
-_ROUNDINGS = 8
+# F may be off by its rounding both here and at the minimum.
+_NOISE_ALLOWANCE = 2
+# Each pass improves the multipliers. Those that need more are too poor to be worth the work.
+_MOST_PASSES = 5
+# A multiplier that a pass cuts below this share belongs to a row that plays no part.
+_VANISHING = 0.01
+# A slope that grows with at least this power of the inverse distance to a bound marks a pole.
+_POLE = 0.95
+# A pivot with this relative error is lost in rounding.
+_LOST = 0.5
+# Pivots that fall in equal ratios to a lost one include one with more than this times sqrt(eps).
+_GAP = 0.1
+# Rounding above this share of F hides the answer, unless F is zero to the tolerance of the data.
+_LARGEST_NOISE = 0.1
+
+
+class Finding(IntEnum):
+    """What the check makes of a point."""
+
+    OPTIMAL = 0
+    IMPROVABLE = 1
+    SADDLE = 2
+    UNRESOLVED = 3  # the working precision cannot tell
+    INCOMPLETE = 4  # the kind of system cannot hold the derivatives
 
 
 class Assessment(NamedTuple):
-    """A point, its cleaned multipliers, and how far it is from a solution."""
+    """A point as the check itself has evaluated it."""
 
     x: Array
     rows: Array
@@ -24,172 +72,200 @@ class Assessment(NamedTuple):
     value: Array
     violation: Array
     error: Array
-    infeasibility: Array  # the part of the error that comes from violated constraints
-    nearly_feasible: Array  # whether a move of x by 1% could undo each violation
-    scale: Array  # the size of a change in F that matters
-    noise: Array  # the rounding error in F
+    scale: Array  # |F|, or more where rounding would otherwise exceed `tol` times it
     variation: Array  # zero if the weighted components have no slope or curvature
-    chosen: Array | None = None  # the components that `rows` holds, if not all
+    active: Array  # for each row
+    finding: Array
 
 
-def small(dtype: Any) -> float:
-    """How far below 1 a size may be, and the check still resolve it to the tolerance."""
-    return 1e-3 if jnp.finfo(dtype).bits == 64 else 1e-1
+class _Pass(NamedTuple):
+    """The outcome of a pass, and what the next one is to do."""
+
+    point: Assessment
+    number: Array
+    is_lenient: Array  # K was indefinite: leave out the curvature that F does not feel
+    is_ranking: Array  # judge the conditioning of the problem, not the point
+    is_suspect: Array  # whether ill-conditioning would void the certificate
+    is_done: Array
+    pressing: Array  # the rows whose curvature a lenient pass counts
 
 
-def typical_sizes(x0: Array) -> Array:
-    """A start can only make the check stricter: sizes above 1 are not taken from it."""
-    return jnp.clip(jnp.abs(x0), small(x0.dtype), 1)
+def blank(problem: Problem, x: Array, multipliers: Array) -> Assessment:
+    unknown, finding = jnp.full((), jnp.nan, x.dtype), jnp.int32(Finding.IMPROVABLE)
+    numbers = dict.fromkeys(("value", "violation", "error", "scale", "variation"), unknown)
+    active = jnp.zeros(multipliers.shape, bool)
+    return Assessment(x, multipliers, multipliers, x, active=active, finding=finding, **numbers)
 
 
-def refined_sizes(problem: Problem, start: Assessment) -> Array:
-    """A start near zero says nothing about sizes, but a small F there says that they are small."""
-    floor = small(problem.dtype)
-    share = jnp.abs(start.value) / start.variation
-    is_telling = jnp.all(problem.typical <= floor) & (share > 0) & (share < 1)
-    return jnp.where(is_telling, jnp.clip(jnp.abs(start.x), share * floor, floor), problem.typical)
+def certify(
+    problem: Problem,
+    linearise: Linearise,
+    x: Array,
+    multipliers: Array,
+    is_last: Array,
+    counted: Callable[[Array], Array] = lambda count: count,
+) -> tuple[Assessment, Array]:
+    """The assessment of x, and the number of passes, each of which evaluates the derivatives.
+
+    If `is_last`, a failure is also examined for whether the precision is its cause. The count of
+    passes goes through `counted`.
+    """
+
+    def one_pass(old: _Pass) -> _Pass:
+        z = cleaned(problem, old.point.multipliers)
+        system = linearise(problem, x, jnp.where(old.is_lenient & ~old.pressing, 0, z))
+        rows, tol = system.rows, problem.tol
+        at = measure(problem, x, rows, z, system, system.curvature, problem.highest(x, rows))
+        scale = jnp.abs(at.value) + _NOISE_ALLOWANCE * at.noise / tol
+        # At an exact zero any accuracy will do, as long as its inverse is finite.
+        scale = jnp.where(scale == 0, jnp.finfo(x.dtype).tiny ** 0.5, scale)
+        delta, lengths = tol * scale, at.lengths(scale)
+        row_scales = system.push_size(sizes(problem, x, lengths))
+        outside = infeasibility(problem, x, rows, at, tolerated_violations(problem, row_scales))
+        row_scales += jnp.where(problem.is_component, scale, 0)
+        active = is_active(z, at.slacks, row_scales, scale, tol)
+
+        held = _held_by_bounds(problem, x, at, system.curvature, scale, lengths)
+        reference = scale / row_scales  # the multiplier that a row of this size would have
+        form = _form(problem, z, reference, held, at, delta, old)
+        factor = system.factor(form)
+        move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
+        error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
+
+        is_definite = factor.is_definite
+        is_optimal = is_definite & (error <= tol)
+        is_saddle = ~is_definite & old.is_lenient
+        is_over = is_optimal | is_saddle | ~(outside <= tol) | (old.number + 1 >= _MOST_PASSES)
+        finding = jnp.where(is_saddle, Finding.SADDLE, Finding.IMPROVABLE)
+        finding = jnp.where(is_optimal, Finding.OPTIMAL, finding)
+        finding = jnp.where(system.is_incomplete, Finding.INCOMPLETE, finding).astype(jnp.int32)
+        improved = _improved(problem, z, form.weights * move.rows, at, delta, is_definite)
+        point = Assessment(
+            x=x,
+            rows=rows,
+            multipliers=improved,
+            bound_multipliers=held.multipliers + jnp.where(is_optimal, held.weights * move.x, 0),
+            value=at.value,
+            violation=problem.violation(x, rows),
+            error=jnp.where(is_definite, error, old.point.error),
+            scale=scale,
+            variation=at.variation,
+            active=active,
+            finding=finding,
+        )
+
+        has_lost_pivot, is_ill_conditioned = _conditioning(problem, factor)
+        data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
+        is_zero = jnp.abs(at.value) <= at.noise
+        is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
+        is_doubtful = is_blurred | (has_lost_pivot & ~is_zero)
+        is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful)
+        ranked = jnp.where(is_unresolved, jnp.int32(Finding.UNRESOLVED), old.point.finding)
+        needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (finding == Finding.IMPROVABLE))
+        return _Pass(
+            point=select(old.is_ranking, old.point._replace(finding=ranked), point),
+            number=counted(old.number) + 1,
+            is_lenient=old.is_lenient | ~is_definite,
+            is_ranking=is_over & needs_rank,
+            is_suspect=~is_optimal,
+            is_done=old.is_ranking | (is_over & ~needs_rank),
+            pressing=active & (jnp.abs(z) > tol * reference),
+        )
+
+    no, point = jnp.array(False), blank(problem, x, multipliers)
+    first = _Pass(point, jnp.int32(0), no, no, no, ~problem.live, point.active)
+    last = while_loop(lambda state: ~state.is_done, one_pass, first)
+    return last.point, last.number
 
 
-class ValueScales(NamedTuple):
-    variation: Array  # how much F varies as x moves by its size
-    of_slopes: Array  # the change in F that matters
-    of_gap: Array  # the same, but never inflated by a distant origin of x
-    noise: Array
+class _Held(NamedTuple):
+    """The bounds' share in the certificate."""
+
+    multipliers: Array
+    weights: Array
+    gap: Array | float
 
 
-def value_scales(
-    problem: Problem, x: Array, value: Array, slope: Array, curvature: Array
-) -> ValueScales:
-    size = grain = jnp.maximum(jnp.abs(x), problem.typical)
-    for bound in (problem.lower, problem.upper):
-        if bound is not None:  # a slope may have a pole there, as for log, which is no noise
-            grain = jnp.where(jnp.abs(x - bound) < problem.tol * size, jnp.abs(x), grain)
-    variation = jnp.sum((slope + curvature * size) * size)
-    scale = jnp.clip(jnp.abs(value), small(value.dtype) * jnp.minimum(variation, 1), variation)
-    rounding = _ROUNDINGS * float(jnp.finfo(value.dtype).eps)
-    noise, near = rounding * (jnp.abs(value) + jnp.sum(slope * grain)), jnp.minimum(size, 1)
-    cap = jnp.maximum(jnp.sum((slope + curvature * near) * near), 30 * noise / problem.tol)
-    return ValueScales(variation, scale, jnp.minimum(scale, cap), noise)
+def _held_by_bounds(
+    problem: Problem, x: Array, at: Measures, curvature: Array, scale: Array, lengths: Array
+) -> _Held:
+    """A slope that points at a bound is that bound's multiplier, if this adds little to the gap."""
+    zero = jnp.zeros_like(x)
+    if not problem.has_bounds:
+        return _Held(zero, zero, 0.0)
+    delta, force = problem.tol * scale, jnp.abs(at.residual)
+    distance = distances_to_bounds(problem, x, at.residual)
+    # A slope that steepens towards the bound like a power gains more; like log, without limit.
+    concavity = jnp.maximum(-curvature, 0)
+    steepening = ratio(concavity * distance, force)
+    left = jnp.maximum(distance - problem.eps * jnp.abs(x) - smallest_slack(problem), 0)
+    gain = jnp.where(steepening < _POLE, force * left / (1 - steepening), jnp.inf)
+    presses = is_active(force, distance, lengths, scale, problem.tol)
+    is_held = gain <= jnp.where(presses, delta, delta / (4 * problem.n))
+    weights = jnp.where(is_held, force / delta * force + 2 * concavity, 0)
+    lower, upper = problem.bounds()
+    stiffest = (at.terms / delta * at.terms + at.curvature) / problem.eps
+    weights = jnp.where(lower == upper, stiffest, weights)
+    return _Held(jnp.where(is_held, -at.residual, 0), weights, jnp.sum(jnp.where(is_held, gain, 0)))
 
 
-def assess(problem: Problem, report: Report) -> Assessment:
-    x, rows, tiny = report.x, report.rows, small(problem.dtype)
-    rounding = _ROUNDINGS * float(jnp.finfo(problem.dtype).eps)
-    size = jnp.maximum(jnp.abs(x), problem.typical)
-    f, c, h = problem.split(rows)
-    value, jacobian = jnp.max(f), _jacobian(problem, report)
-    if report.highest is not None:
-        value = jnp.maximum(value, report.highest)
-
-    weights, of_constraints = _clean(problem, report.multipliers)
-    slope = jacobian.pull_size(jnp.pad(weights, (0, of_constraints.size)))
-    # Where the objective is level, zero multipliers prove optimality.
-    of_constraints = jnp.where(jnp.any(slope != 0), of_constraints, 0)
-    multipliers = jnp.concatenate([weights, of_constraints])
-    curvature = _curvature(problem, report, multipliers, size)
-
-    variation, scale, gap_scale, noise = value_scales(problem, x, value, slope, curvature)
-    gap = jnp.sum(weights * (value - f)) - noise
-
-    infeasibility, nearly_feasible, terms = jnp.zeros_like(value), jnp.array(True), slope
-    if of_constraints.size:
-        reach = jacobian.push_size(size)[f.size :]
-        excess = jnp.concatenate([c, jnp.abs(h)])
-        beyond = jnp.maximum(excess - rounding * reach, 0)
-        infeasibility = jnp.max(ratio(beyond, jnp.minimum(reach, 10)))
-        nearly_feasible = jnp.all(excess <= reach / 100)
-        apart = jnp.maximum(jnp.abs(excess) - rounding * reach, 0)
-        gap += jnp.sum(jnp.abs(of_constraints) * apart)
-        terms = jacobian.pull_size(jnp.abs(multipliers))
-
-    # The cap on the terms keeps huge multipliers that cancel from hiding a residual.
-    yardstick = jnp.clip(terms, tiny * scale / jnp.maximum(size, 1), scale / (tiny * size))
-    root = jnp.sqrt(curvature)
-    yardstick += root * jnp.sqrt(scale)
-    residual = jacobian.pull(multipliers)
-    blur = rounding * (slope + root * jnp.sum(root * jnp.abs(x)))
-    stationarity = ratio(jnp.maximum(jnp.abs(residual) - blur, 0), yardstick)
-
-    bound_multipliers = jnp.zeros_like(x)
-    if problem.has_bounds:
-        # A residual that points at a bound may count as that bound's multiplier instead.
-        distance = jnp.abs(x - _bound_against(problem, residual))
-        cost = jnp.abs(residual) * jnp.maximum(distance - rounding * jnp.abs(x), 0)
-        resolved = jnp.maximum(cost - noise / (2 * problem.n), 0)
-        held = jnp.isfinite(distance) & (ratio(resolved, gap_scale) < stationarity)
-        bound_multipliers = jnp.where(held, -residual, 0)
-        stationarity = jnp.where(held, 0, stationarity)
-        gap += jnp.sum(jnp.where(held, cost, 0))
-        outside = jnp.maximum(jnp.abs(x - problem.clip(x)) - rounding * size, 0)
-        infeasibility = jnp.maximum(infeasibility, jnp.max(outside / jnp.minimum(size, 10)))
-
-    error = jnp.maximum(ratio(jnp.maximum(gap, 0), gap_scale), jnp.max(stationarity))
-    error = jnp.maximum(error, infeasibility)
-    # A sum, because a maximum may drop a NaN, and an infinite yardstick excuses anything.
-    finite = jnp.isfinite(jnp.sum(0 * rows) + 0 * value + jnp.sum(0 * residual) + variation)
-    return Assessment(
-        x=x,
-        rows=rows,
-        multipliers=multipliers,
-        bound_multipliers=bound_multipliers,
-        value=value,
-        violation=problem.violation(x, rows),
-        error=jnp.where(finite, error, jnp.nan),
-        infeasibility=infeasibility,
-        nearly_feasible=nearly_feasible,
-        scale=gap_scale,
-        noise=noise,
-        variation=variation,
-        chosen=report.chosen,
+def _form(
+    problem: Problem,
+    z: Array,
+    reference: Array,
+    held: _Held,
+    at: Measures,
+    delta: Array,
+    old: _Pass,
+) -> Form:
+    """K. Its weights keep the change in each multiplier below the multiplier itself."""
+    reference = jnp.where(jnp.isfinite(reference), reference, 0)
+    # The multiplier of an equality has no sign to keep.
+    is_equality = np.arange(z.size) >= z.size - problem.n_eq
+    room = jnp.abs(z) + jnp.where(is_equality, reference, 0)
+    # To show the rank of the problem itself, every row weighs alike.
+    weights = jnp.where(
+        old.is_ranking, reference * reference * (delta / problem.tol) ** -1, room / delta * room
     )
+    # On a manifold of minima, the curvature along it is as uncertain as the gradient.
+    slack = jnp.where(old.is_lenient, problem.tol * at.curvature, 0)
+    ties = jnp.asarray(problem.is_component[None, :], z.dtype)
+    diagonal = slack + jnp.where(old.is_ranking, 0, held.weights)
+    return Form(weights, ties, jnp.zeros(1, z.dtype), diagonal)
 
 
-def completed(problem: Problem, point: Assessment) -> Assessment:
-    """`point` with all the components, where it holds only some."""
-    if point.chosen is None:
+def _improved(
+    problem: Problem, z: Array, change: Array, at: Measures, delta: Array, is_definite: Array
+) -> Array:
+    """The multipliers for another pass, without the rows that stand in the certificate's way."""
+    new = jnp.where(is_definite, z + change, z)
+    is_inequality = np.arange(z.size) < z.size - problem.n_eq
+    is_idle = is_inequality & ((new < _VANISHING * z) | (z * at.slacks > delta))
+    # Where the objective is level, zero multipliers prove optimality.
+    is_idle |= ~problem.is_component & jnp.all(at.slopes == 0)
+    return jnp.where(is_idle, 0, new)
+
+
+def _conditioning(problem: Problem, factor: Factor) -> tuple[Array, Array]:
+    """Whether a pivot is lost, and whether one of the others has lost half its digits.
+
+    Redundant variables lose a pivot too, but leave a wide gap to the others. Without such a gap
+    the rank is unknown, and a direction that lowers F may hide in the rounding.
+    """
+    errors = factor.errors
+    worst, worst_kept = reduce(maxima=[errors, jnp.where(errors < _LOST, errors, 0)])
+    return worst >= _LOST, worst_kept > _GAP * problem.eps**0.5
+
+
+def completed(problem: Problem, point: Assessment, chosen: Array | None) -> Assessment:
+    """`point` with all the components, where it holds only the `chosen` ones."""
+    if chosen is None:
         return point
-    rows, (weights, *others) = problem.rows(point.x), problem.split(point.multipliers)
-    f = problem.split(rows)[0]
-    multipliers = join([jnp.zeros_like(f).at[point.chosen].add(weights), *others])
-    return point._replace(rows=rows, multipliers=multipliers, value=jnp.max(f), chosen=None)
-
-
-def active_components(problem: Problem, point: Assessment) -> Array:
-    """The components that attain the maximum, as closely as the tolerance can tell."""
-    f, weights = problem.split(point.rows)[0], problem.split(point.multipliers)[0]
-    # The check bounds gap times weight, so a component with a small weight may lie lower.
-    margin = 10 * jnp.clip(weights, problem.tol, jnp.sqrt(problem.tol) / 10)
-    return point.value - f <= point.noise + margin * point.scale
-
-
-def _jacobian(problem: Problem, report: Report) -> Jacobian:
-    if report.jacobian is None:
-        return ProbedJacobian(problem, report.x)
-    return DenseJacobian(report.jacobian) if isinstance(report.jacobian, Array) else report.jacobian
-
-
-def _clean(problem: Problem, multipliers: Array) -> tuple[Array, Array]:
-    """Weights that are non-negative and sum to 1, and the constraints' multipliers to match."""
-    weights, of_ineq, of_eq = problem.split(multipliers)
-    # What a barrier leaves on idle components would give a constant one on top a false slope.
-    residue = float(jnp.finfo(problem.dtype).eps) ** 0.8 * jnp.max(weights)
-    weights = jnp.where(weights > residue, weights, 0)
-    total = jnp.sum(weights)
-    weights = jnp.where(total > 0, weights / total, 1 / weights.size)
-    of_constraints = jnp.concatenate([jnp.maximum(of_ineq, 0), of_eq]) / total
-    return weights, jnp.where(jnp.isfinite(of_constraints), of_constraints, 0)
-
-
-def _curvature(problem: Problem, report: Report, multipliers: Array, size: Array) -> Array:
-    curvature = report.curvature
-    if curvature is None:
-        direction = size * probe(problem.n, problem.dtype)
-        curvature = problem.hessian_product(report.x, multipliers, direction) / size
-    return jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0)
-
-
-def _bound_against(problem: Problem, residual: Array) -> Array:
-    """For each variable, the bound that a descent along `-residual` would meet."""
-    lower = -jnp.inf if problem.lower is None else problem.lower
-    upper = jnp.inf if problem.upper is None else problem.upper
-    return jnp.where(residual > 0, lower, upper).astype(residual.dtype)
+    rows, count = problem.rows(point.x), chosen.size
+    weights = jnp.zeros(problem.n_components, rows.dtype).at[chosen].add(point.multipliers[:count])
+    below = point.value - rows[: problem.n_components]
+    on_top = is_active(weights, below, point.scale, point.scale, problem.tol)
+    multipliers = join([weights, point.multipliers[count:]])
+    return point._replace(
+        rows=rows, multipliers=multipliers, active=join([on_top, point.active[count:]])
+    )

@@ -1,69 +1,21 @@
 """What a method tells the loop after each step."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.products import matvec, probe, vecmat
+from .._kkt.protocol import Jacobian
 from .._model.evaluations import Evaluations
-from .._model.problem import Problem
+from .estimate import Estimate
 
 _ONCE = Evaluations(values=1, jacobians=1)
-
-
-class Jacobian(Protocol):
-    """The three products with the Jacobian J of the rows that the KKT check needs."""
-
-    def pull(self, multipliers: Array) -> Array:
-        """`multipliers @ J`."""
-
-    def pull_size(self, multipliers: Array) -> Array:
-        """`multipliers @ abs(J)`, or an estimate of it."""
-
-    def push_size(self, sizes: Array) -> Array:
-        """`abs(J) @ sizes`, or an estimate of it."""
-
-
-@dataclass(frozen=True)
-class DenseJacobian:
-    matrix: Array
-
-    def pull(self, multipliers: Array) -> Array:
-        return vecmat(multipliers, self.matrix)
-
-    def pull_size(self, multipliers: Array) -> Array:
-        return vecmat(multipliers, jnp.abs(self.matrix))
-
-    def push_size(self, sizes: Array) -> Array:
-        return matvec(jnp.abs(self.matrix), sizes)
-
-
-@dataclass(frozen=True)
-class ProbedJacobian:
-    """Products by automatic differentiation; sizes from one product with irregular signs.
-
-    A size can come out far too small, which makes the check stricter, but never much too large.
-    """
-
-    problem: Problem
-    x: Array
-
-    def pull(self, multipliers: Array) -> Array:
-        return self.problem.gradient(self.x, multipliers)
-
-    def pull_size(self, multipliers: Array) -> Array:
-        return jnp.abs(self.pull(multipliers * probe(multipliers.size, self.x.dtype)))
-
-    def push_size(self, sizes: Array) -> Array:
-        direction = sizes * probe(sizes.size, self.x.dtype)
-        return jnp.abs(self.problem.jacobian_product(self.x, direction))
 
 
 @dataclass(frozen=True)
 class Report:
     """The point at which a step began, and what the step learnt about it.
+
+    It steers the loop and can keep a point from success, but it cannot vouch for one.
 
     Attributes:
         x: The point.
@@ -78,7 +30,7 @@ class Report:
         too_narrow: The functions couple variables beyond the method's bandwidth, so nothing else
             in this report can be trusted.
         chosen: If the report covers only some components, their indices.
-        highest: In that case, the highest of all the components.
+        estimate: The estimate of this point, if the step has made it already.
         evaluations: What the step evaluated; by default the values and their derivatives, once.
     """
 
@@ -92,5 +44,5 @@ class Report:
     saddle: Array | bool = False
     too_narrow: Array | bool = False
     chosen: Array | None = None
-    highest: Array | None = None
+    estimate: Estimate | None = None
     evaluations: Evaluations = _ONCE

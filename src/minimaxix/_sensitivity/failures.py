@@ -4,7 +4,6 @@ Multiplying by NaN would also turn a zero cotangent into NaN, so one failed case
 masked out would spoil the gradient of a whole batch.
 """
 
-from functools import reduce
 from typing import Any
 
 import jax
@@ -12,25 +11,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def poison(valid: Any, outputs: Any, values: list[Array], changes: list[Array]) -> Any:
-    """The tangents `outputs`; where not `valid`, NaN if any of the tangents `changes` is not 0.
+def nan_where_failed(solved: Array, outputs: Any, values: list[Array], changes: list[Array]) -> Any:
+    """The tangents `outputs`; unless `solved`, NaN if any of the tangents `changes` is not 0.
 
-    Transposed, it gives every input NaN if the cotangent of an output that is not valid is not 0.
+    Transposed, it gives every input NaN if the cotangent of a failed solve is not 0.
     """
     dtype = jax.tree.leaves(outputs)[0].dtype
-    flawed = ~reduce(jnp.logical_and, jax.tree.leaves(valid))
     signal: Any = sum(
-        jnp.sum(_nan_unless_zero(flawed, part)).astype(dtype) for part in _reals(changes)
+        jnp.sum(_nan_unless_zero(~solved, part)).astype(dtype) for part in _reals(changes)
     )
     # This factor is 1, but it depends on the inputs, which hands the NaN on to second derivatives.
     finite = (jnp.where(jnp.isfinite(part), part, 0) for part in _reals(values))
     signal *= 1 + sum(jnp.sum(0 * part).astype(dtype) for part in finite)
 
-    def mark(is_valid: Array, tangent: Array) -> Array:
-        spread = _nan_unless_zero(~is_valid, jnp.broadcast_to(signal, tangent.shape))
-        return jnp.where(is_valid, tangent, spread)
+    def mark(tangent: Array) -> Array:
+        spread = _nan_unless_zero(~solved, jnp.broadcast_to(signal, tangent.shape))
+        return jnp.where(solved, tangent, spread)
 
-    return jax.tree.map(mark, valid, outputs)
+    return jax.tree.map(mark, outputs)
 
 
 def _nan_unless_zero(condition: Array, tangent: Array) -> Array:

@@ -14,9 +14,9 @@ from .._driver.status import Status
 from .._linalg.batches import case_by_case
 from .._model.problem import Problem
 from .._optimality.check import Assessment
-from .active import nearest_bounds
-from .failures import poison
-from .system import Family, Motion, backend, point_motion
+from .failures import nan_where_failed
+from .solver import nearest_bounds
+from .system import Family, Motion, point_motion
 
 
 def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
@@ -68,17 +68,12 @@ def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Moti
     point = point._replace(**guarded._asdict())
 
     def others(values: list[Array], changes: list[Array], point: Assessment) -> Motion:
-        return point_motion(settings.method, family, values, changes, point)
+        return point_motion(settings.method.linearise, family, values, changes, point)
 
-    known = solved
-    if backend(settings.method, rest) is None:
-        known, motion = jnp.array(False), jax.tree.map(jnp.zeros_like, result)
-    else:
-        # Outside `jit`, reverse mode would otherwise build the system even if nothing reads it.
-        motion = jax.checkpoint(others, prevent_cse=False)(values, gated, point)
+    # Outside `jit`, reverse mode would otherwise build the system even if nothing reads it.
+    motion = jax.checkpoint(others, prevent_cse=False)(values, gated, point)
     motion = motion._replace(value=_envelope(family, values, gated, point))
-    valid = Motion(known, known, known, known, solved)
-    return result, poison(valid, motion, values, changes)
+    return result, nan_where_failed(solved, motion, values, changes)
 
 
 def _envelope(

@@ -8,24 +8,19 @@ With e marking the active components, and the held variables moved with their bo
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._methods.interior_point import InteriorPoint
-from .._methods.protocol import DENSE_LIMIT, Method
+from .._kkt.protocol import Linearise
 from .._model.problem import Problem
 from .._optimality.check import Assessment
-from .active import ActiveSet, nearest_bounds
-from .banded import banded_solver
-from .dense import Unknowns, dense_solver
+from .solver import Unknowns, active_set_solver, nearest_bounds
 
 # The problem as a function of those of its arrays that are being differentiated.
 Family = Callable[[list[Array]], Problem]
-Backend = Callable[[Problem, Assessment], tuple[ActiveSet, Callable[[Unknowns], Unknowns]]]
 
 
 class Motion(NamedTuple):
@@ -38,21 +33,16 @@ class Motion(NamedTuple):
     value: Array
 
 
-def backend(method: Method, problem: Problem) -> Backend | None:
-    """What solves the system, or `None` if it is too large."""
-    if isinstance(method, InteriorPoint) and method.bandwidth is not None:
-        return partial(banded_solver, bandwidth=method.bandwidth)
-    return dense_solver if problem.n <= DENSE_LIMIT else None
-
-
 def point_motion(
-    method: Method, family: Family, values: list[Array], changes: list[Array], point: Assessment
+    linearise: Linearise,
+    family: Family,
+    values: list[Array],
+    changes: list[Array],
+    point: Assessment,
 ) -> Motion:
     """How the solution moves as `values` move by `changes`."""
     problem, x, multipliers = family(values), point.x, point.multipliers
-    prepare = backend(method, problem)
-    assert prepare is not None
-    active, solve = prepare(*lax.stop_gradient((problem, point)))
+    active, solve = active_set_solver(linearise, *lax.stop_gradient((problem, point)))
     levels = (jnp.arange(problem.n_rows) < problem.n_components).astype(x.dtype)
     free = jnp.concatenate([~active.held, jnp.ones(1, bool), active.rows])
 

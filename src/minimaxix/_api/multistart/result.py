@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._optimality.check import small
+from ..._model.problem import small
 from ..arrays import is_traced
 from ..modules import variables_only
 from ..solution import Solution

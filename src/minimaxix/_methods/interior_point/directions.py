@@ -1,4 +1,4 @@
-"""The predictor and the corrector: three solves with one factorisation."""
+"""Mehrotra's predictor, the barrier parameter, the corrector and its second-order correction."""
 
 from typing import NamedTuple
 
@@ -6,115 +6,151 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg.products import probe
-from ..._linalg.stacks import join
-from . import level
+from ..._kkt.protocol import System
+from ..._linalg.compiling import together
+from ..._linalg.reductions import reduce
+from . import restoration
 from .barrier import Barrier, Memory
-from .footing import Footing
-from .newton import NEGLIGIBLE_SHIFT, Direction, Model, NewtonSystem
-from .search import to_boundary
+from .newton import Direction, NewtonSystem
+from .scaling import Scaled
+
+# The gap shrinks at most this much in a step, or as much as it is small already if that is more.
+_FASTEST_CENTRING = 1e-4
+# It stays above this share of the decrease still to come, or the steps jam against the next kink,
+_GAP_SHARE = 0.05
+# but for that it rises at most so many times in a step.
+_GAP_GROWTH = 10
+# It aims at this share of what the check allows; if that was not enough, at the square of it.
+_GAP_MARGIN = 0.01
+# Below this share of the rounding of F, a gap means nothing.
+_NOISE_SHARE = 0.1
+# The fraction-to-boundary rule keeps this share of each slack, and less from this relative gap on.
+_KEPT, _ENDGAME = 0.01, 0.1
+# Where the model is convex, a variable moves by at most this many units; elsewhere by one.
+_RADIUS = 10
+# The rows count as linear as far as they stay within this share of their tangents' rise.
+_LINEAR = 0.1
 
 
-class Regulariser(NamedTuple):
-    """The diagonals that keep the Newton matrix positive definite."""
-
-    metric: Array  # what a shift multiplies, and what measures a step
-    proximal: Array
-    anchor: Array
-
-
-class Forecast(NamedTuple):
-    """What Mehrotra's predictor, the Newton step to a zero gap, says about the step to take."""
+class Predictor(NamedTuple):
+    """The affine step, to a gap of zero, and what it says about the step to take."""
 
     affine: Direction
     primal: Array  # the share of it that the slacks allow
     dual: Array
     bending: Array  # the decrease that curvature still promises
+    work: Array  # the square of its length in the barrier's metric
     centring: Array
     mu: Array  # the barrier parameter to aim for
-    keep: Array  # the share of each slack that must remain
+    kept: Array  # the share of each slack that must remain
     radius: Array  # how far each variable may move
+    overshoot: Array  # the affine step, in radii
 
 
-def regulariser(at: Footing, memory: Memory) -> Regulariser:
-    gauges, area = at.gauges, at.gauges.unit**2
-    # The barrier parameter gives a variable that nothing else weighs on a curvature.
-    pull_back = jnp.where(gauges.variation > 0, jnp.minimum(at.mu, gauges.variation), at.mu) / area
-    # At the end, curvature too weak to change F noticeably must not pass for a saddle.
-    unnoticed = jnp.where(memory.settled > 0, at.resolution / NEGLIGIBLE_SHIFT, 0) / area
-    # Once the duals outweigh the objective, only this keeps the barrier from pushing x far away.
-    adrift = at.dwarfs_objective | (
-        (at.pressure > 10 * gauges.weight) & (10 * at.gap > gauges.weight)
-    )
-    anchor = jnp.where(adrift & (gauges.slope > 0), 10 * at.mu, 0) / area
-    metric = gauges.stiffness + pull_back + unnoticed
-    return Regulariser(metric, memory.proximity * pull_back + anchor, anchor)
+class Corrector(NamedTuple):
+    """The arc x + a first + a^2 second."""
+
+    first: Direction
+    second: Direction
+    trust: Array  # as in `Memory`
+
+
+def to_boundary(fastest: Array, kept: Array | float) -> Array:
+    """The largest step up to 1 that keeps a share of values that fall at most at this rate."""
+    return 1 / jnp.maximum(fastest / (1 - kept), 1)
+
+
+def fall_rates(values: Array, changes: Array) -> Array:
+    return jnp.where(changes < 0, -changes / values, 0)
 
 
 def predict(
-    barrier: Barrier, model: Model, system: NewtonSystem, at: Footing, added: Regulariser
-) -> Forecast:
-    gauges, duals = at.gauges, at.iterate.duals
-    affine = system.toward(0.0, -at.height)
-    primal, dual = to_boundary(at.slacks, affine.slacks, 0.0), to_boundary(duals, affine.duals, 0.0)
-    predicted = jnp.sum((at.slacks + primal * affine.slacks) * (duals + dual * affine.duals))
-    bending = jnp.abs(jnp.sum(affine.x * model.bend(affine.x)))
-    bending += jnp.sum((system.shift * added.metric + added.anchor) * affine.x**2)
-    distance = (at.gap + bending) / gauges.scale
-    centring = jnp.maximum(jnp.minimum(predicted / at.gap, 1) ** 3, jnp.fmin(distance, 1e-4))
-    # A gap far below the decrease still to come would jam the steps against the next kink.
-    # So would one below the price of the violation, once that blocks the predictor.
-    price = jnp.where(at.dwarfs_objective, 0, (1 - primal) ** 4 * at.pressure)
-    to_come = 0.05 * primal**2 * bending + price
-    wanted = jnp.maximum(centring * at.gap, jnp.minimum(to_come, 10 * at.gap))
-    # If a closed gap did not end the solve, the duals of idle rows may be what is left.
-    enough = barrier.problem.tol * gauges.scale / jnp.where(at.gap <= at.resolution, 1e4, 100)
-    floor = jnp.minimum(enough + gauges.noise / 5, at.gap)
-    return Forecast(
-        affine=affine,
-        primal=primal,
-        dual=dual,
-        bending=bending,
-        centring=centring,
-        mu=jnp.maximum(wanted, floor) / barrier.count,
-        keep=jnp.where(distance < 0.1, jnp.clip(centring, barrier.eps**0.4, 0.01), 0.01),
-        # Where the model is not convex, its minimum says little, so go a unit at most.
-        radius=jnp.where(system.indefinite, 1, 10) * gauges.unit,
+    barrier: Barrier, system: System, newton: NewtonSystem, at: Scaled, memory: Memory
+) -> Predictor:
+    affine, duals = newton.toward(0.0, -at.elastic), at.iterate.duals
+    # The predicted gap is bilinear in the two step lengths.
+    of_primal, of_dual, of_both, work, *fastest = reduce(
+        [
+            affine.slacks * duals,
+            at.slacks * affine.duals,
+            affine.slacks * affine.duals,
+            newton.weights * affine.slacks * affine.slacks,
+        ],
+        [fall_rates(at.slacks, affine.slacks), fall_rates(duals, affine.duals)],
     )
+    primal, dual = (to_boundary(rate, 0.0) for rate in fastest)
+    predicted = jnp.maximum(at.gap + primal * of_primal + dual * (of_dual + primal * of_both), 0)
+    radius = (
+        jnp.where(newton.is_indefinite, 1, _RADIUS).astype(duals.dtype)
+        * memory.trust
+        * at.scales.unit
+    )
+    curved, damped, overshoot = reduce(
+        [affine.x * system.bend(affine.x), newton.damping * affine.x * affine.x],
+        [jnp.abs(affine.x) / radius],
+    )
+    bending = jnp.abs(curved) + damped
+    distance = (at.gap + bending) / at.seen.scale
+    centring = jnp.maximum(
+        jnp.minimum(predicted / at.gap, 1) ** 3, jnp.fmin(distance, _FASTEST_CENTRING)
+    )
+    to_come = _GAP_SHARE * primal**2 * bending + restoration.price(barrier, at, primal)
+    wanted = jnp.maximum(centring * at.gap, jnp.minimum(to_come, _GAP_GROWTH * at.gap))
+    allowed = _GAP_MARGIN * barrier.problem.tol * at.seen.scale
+    enough = jnp.where(at.is_settled, _GAP_MARGIN * allowed, allowed) + _NOISE_SHARE * at.seen.noise
+    mu = jnp.maximum(wanted, jnp.minimum(enough, at.gap)) / barrier.count
+    kept = jnp.where(
+        distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**0.4, _KEPT), _KEPT
+    )
+    primal, dual, bending, centring, mu, kept = together(primal, dual, bending, centring, mu, kept)
+    return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, overshoot)
 
 
 def correct(
     barrier: Barrier,
-    system: NewtonSystem,
-    at: Footing,
-    metric: Array,
-    forecast: Forecast,
-    kick: Array,
-) -> tuple[Direction, Direction]:
-    """The Newton step to the central path, and its second-order correction.
-
-    With `kick`, the correction also holds a push, which the nearly singular matrix turns along
-    the direction of most negative curvature.
-    """
-    first = system.toward(forecast.mu, level.change(barrier, at, forecast.centring, forecast.mu))
-    share = jnp.minimum(2 * jnp.minimum(forecast.primal, forecast.dual), 1)
-    products = forecast.affine.slacks * forecast.affine.duals * share
-    push = jnp.where(kick, system.shift / 10, 0) * metric * at.gauges.unit
-    push *= probe(push.size, push.dtype)
-    second = system.correction(products, _curving(barrier, system, at, forecast), push)
+    system: System,
+    newton: NewtonSystem,
+    at: Scaled,
+    predictor: Predictor,
+    force: Array,
+) -> Corrector:
+    """The Newton step to the central path, and its second-order correction under `force`."""
+    affine = predictor.affine
+    first = newton.toward(
+        predictor.mu, restoration.elastic_change(barrier, at, predictor.centring, predictor.mu)
+    )
+    # A predictor that is blocked early says little about the products at the end of the step.
+    share = jnp.minimum(2 * jnp.minimum(predictor.primal, predictor.dual), 1)
+    rises, trust = _rises(barrier, system, at, predictor)
+    second = newton.correction(affine.slacks * affine.duals * share, rises, force)
     # A correction longer than the step that it corrects is beyond its Taylor series.
-    lengths = jnp.sum(metric * first.x**2), jnp.sum(metric * second.x**2)
-    trust = jnp.where(kick | (lengths[1] <= lengths[0]), 1, lengths[0] / lengths[1])
-    return first, jax.tree.map(lambda part: trust * part, second)
+    step, correction, pushed = reduce(
+        [newton.metric * first.x**2, newton.metric * second.x**2], [jnp.abs(force)]
+    )
+    weight = jnp.where((pushed > 0) | (correction <= step), 1, step / correction)
+    return Corrector(first, jax.tree.map(lambda part: weight * part, second), trust)
 
 
-def _curving(barrier: Barrier, system: NewtonSystem, at: Footing, forecast: Forecast) -> Array:
-    """How far the rows rise above their tangents along the predictor, for each unit of length."""
-    iterate, dx = at.iterate, forecast.affine.x
-    length = jnp.minimum(forecast.primal, jnp.min(forecast.radius / jnp.abs(dx)))
-    margins = [forecast.keep * slack for slack in barrier.bound_slacks(iterate.x)]
-    x = barrier.confine(iterate.x + jnp.where(jnp.isfinite(length * dx), length * dx, 0), margins)
-    rise = join(barrier.split_rows(barrier.problem.rows(x) - iterate.rows, iterate.scales))
-    curving = (rise - system.rates(x - iterate.x)[: rise.size]) / length
-    curving = jnp.where(jnp.isfinite(jnp.sum(curving)), curving, 0)
-    return jnp.pad(curving, (0, iterate.duals.size - rise.size))
+def _rises(
+    barrier: Barrier, system: System, at: Scaled, predictor: Predictor
+) -> tuple[Array, Array]:
+    """How far the rows rise above their tangents along the predictor, for each unit of length.
+
+    Also how many units away, by that measure, they stop being linear.
+    """
+    x, rows = at.iterate.x, at.seen.rows
+    length = jnp.minimum(predictor.primal, 1 / predictor.overshoot)
+    move = length * predictor.affine.x
+    margins = [predictor.kept * slack for slack in barrier.bound_slacks(x)]
+    probe = barrier.confine(x + jnp.where(jnp.isfinite(move), move, 0), margins)
+    linear, slacks = system.push(probe - x), at.slacks[: rows.size]
+    rises = barrier.problem.rows(probe) - rows - linear
+    bent, straight = reduce(
+        [(jnp.abs(rises) + at.seen.measures.row_noise) / slacks, jnp.abs(linear) / slacks]
+    )
+    distance = length * predictor.overshoot * predictor.radius[0] / at.scales.unit[0]
+    trust = jnp.fmax(_LINEAR * distance * straight / bent, 1)
+    rises = jnp.where(jnp.isfinite(bent / length), rises / length, 0)
+    return jnp.pad(rises, (0, at.slacks.size - rows.size)), jnp.minimum(
+        trust, 1 / barrier.problem.eps
+    )

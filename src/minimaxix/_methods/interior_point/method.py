@@ -2,22 +2,28 @@
 
 import numbers
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from ..._kkt.banded import BandedSystem
+from ..._kkt.protocol import System
+from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
+from ..._model.subset import Subset
 from ..._optimality.report import Report
 from ..protocol import Method
 from . import exchange
-from .banded import BandedModel
 from .barrier import Barrier, Iterate, Memory
-from .dense import DenseModel
-from .start import Differentiate, first_iterate, first_memory
+from .start import first_evaluations, first_iterate, first_memory
 from .step import step
 
-State = tuple[Iterate, Memory] | exchange.State
+
+class State(NamedTuple):
+    iterate: Iterate
+    memory: Memory
+    chosen: Array | None  # the working set of components, if there is one
+
 
 # Each diagonal of the band adds operations to the compiled program.
 _WIDEST_BAND = 64
@@ -41,7 +47,6 @@ class InteriorPoint(Method):
     bandwidth: int | None = None
 
     patience: ClassVar[int] = 10
-    leaves_saddles: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.bandwidth
@@ -72,27 +77,26 @@ class InteriorPoint(Method):
         is_reduced = self.bandwidth is None and exchange.has_many_components(problem)
         return exchange.working_size(problem) if is_reduced else None
 
+    def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
+        if self.bandwidth is None:
+            return super().linearise(problem, x, multipliers)
+        return BandedSystem.at(problem, x, multipliers, self.bandwidth)
+
+    def initial_evaluations(self, problem: Problem) -> Evaluations:
+        return first_evaluations(problem)
+
     def init(self, problem: Problem, x: Array) -> State:
-        differentiate: Differentiate = partial(DenseModel.jacobian, problem)
-        if self.bandwidth is not None:
-            differentiate = partial(BandedModel.jacobian, problem, bandwidth=self.bandwidth)
-        elif self.chosen_count(problem):
-            return exchange.init(problem, x)
-        iterate = first_iterate(Barrier(problem), differentiate, x)
-        return iterate, first_memory(iterate.x)
+        chosen, multipliers = None, problem.warm_multipliers
+        if self.chosen_count(problem):
+            chosen, multipliers = exchange.first_working_set(problem, x)
+        barrier = Barrier(Subset.of(problem.one_sided(), chosen))
+        iterate = first_iterate(barrier, self.linearise, x, multipliers)
+        return State(iterate, first_memory(iterate.x), chosen)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        if isinstance(state, exchange.State):
-            return exchange.step_and_exchange(problem, state)
-        iterate, memory = state
-        barrier = Barrier(problem)
-        multipliers = barrier.multipliers(iterate.duals, iterate.scales)
-        model: DenseModel | BandedModel
-        if self.bandwidth is None:
-            model = DenseModel.at(problem, iterate.x, multipliers)
-        else:
-            model = BandedModel.at(problem, iterate.x, multipliers, self.bandwidth)
-        iterate, memory, report = step(barrier, model, iterate, memory)
-        if isinstance(model, BandedModel):
-            report = replace(report, too_narrow=model.too_narrow)
-        return (iterate, memory), report
+        (iterate, memory, chosen), view = state, problem.one_sided()
+        if chosen is not None:
+            iterate, chosen, ceiling = exchange.exchange(view, iterate, chosen)
+            view = Subset.of(view, chosen, ceiling)
+        iterate, memory, report = step(Barrier(view), self.linearise, iterate, memory)
+        return State(iterate, memory, chosen), replace(report, chosen=chosen)

@@ -1,87 +1,170 @@
-"""The search along the arc x + a d1 + a^2 d2 for a lower value of the barrier function."""
+"""The line search along the arc x + a d1 + a^2 d2, for a lower value of the barrier function."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .barrier import Barrier, Iterate
-from .newton import Direction
+from ..._linalg.compiling import together, while_loop
+from ..._linalg.reductions import reduce
+from ..._linalg.trees import select
+from . import restoration
+from .barrier import Barrier, Iterate, Memory
+from .directions import Corrector, Predictor, fall_rates, to_boundary
+from .newton import NewtonSystem
+from .scaling import Scaled
 
-# The cuts of three trials by 0.4 and the rest by 0.1 end near 1e-10; more damping does better.
-_TRIALS = 13
+# A few gentle cuts and then sharp ones end near 1e-10, where more damping does better.
+_TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
+# Armijo's share of the predicted decrease. A stretched step must near a quadratic's minimum, 1/2.
+_ARMIJO, _STRETCHED_ARMIJO = 1e-4, 0.3
+# Newton's step repeats itself if its squared cosine with the last, and their ratio, exceed these.
+_PARALLEL, _REPEATED = 0.98, 0.6
+# u falls at most this much faster than a slack may.
+_ELASTIC_FALL = 0.01
+# The rounding of the constraints, in widths and machine epsilons.
+_CONSTRAINT_ROUNDINGS = 8
+# The rounding of F enters the change twice, and an estimate of it may be low.
+_NOISE_ALLOWANCE = 4
+# Levenberg's rule: a step below the first share keeps the shift, and one below the second raises it
+# by a factor and at least to a floor; so does, far more, a failed search. Otherwise it decays.
+_SHORT, _VERY_SHORT = 0.3, 0.1
+_AFTER_SHORT, _AFTER_FAILURE = (4, 1e-4), (100, 1e-2)
+_DECAY, _LEAST_DAMPING = 0.1, 1e-8
+# A step of this many radii does nothing for a violation of this many widths once it is cut back.
+_RUNAWAY, _FELT_VIOLATION = 100, 0.01
 
 
-class Arc(NamedTuple):
-    """A path from the iterate, and the barrier function that judges it."""
+class Step(NamedTuple):
+    """The outcome of a search."""
 
-    first: Direction
-    second: Direction
-    length: Array  # the multiple of first + second that is the full step
-    stretch: Array  # the fraction of the full step to try first
-    keep: Array  # the share of each slack that must remain
-    mu: Array
-    penalty: Array  # the price of the level u
-    surcharge: Array  # a further price on a large, growing violation
-    slope: Array
-    noise: Array
-    forced: Array  # whether any point with finite values will do
+    iterate: Iterate
+    fraction: Array  # of the full step; zero if none was accepted
+    damping: Array  # for the next step
+    trials: Array
 
 
-class Trial(NamedTuple):
+class _Trial(NamedTuple):
     x: Array
-    rows: Array
-    lift: Array
-    headroom: Array
+    epigraph_slack: Array
+    elastic_slack: Array
     fraction: Array
-    accepted: Array
-    tries: Array
+    is_accepted: Array
+    number: Array
 
 
-def to_boundary(values: Array, changes: Array, keep: Array | float) -> Array:
-    """The largest step up to 1 that leaves the share `keep` of each positive value."""
-    fastest = jnp.max(jnp.where(changes < 0, -changes / values, 0))
-    return 1 / jnp.maximum(fastest / (1 - keep), 1)
+def search(
+    barrier: Barrier,
+    newton: NewtonSystem,
+    at: Scaled,
+    memory: Memory,
+    predictor: Predictor,
+    corrector: Corrector,
+    is_forced: Array,
+    live: Array,
+) -> Step:
+    """Backtrack from the full step. If `is_forced`, any point with finite values will do."""
+    iterate, (first, second, _), kept = at.iterate, corrector, predictor.kept
+    change_in_duals = first.duals + second.duals
+    centring, primal_rate, dual_rate = reduce(
+        [first.slacks / at.slacks],
+        [
+            fall_rates(at.slacks, first.slacks + second.slacks),
+            fall_rates(iterate.duals, change_in_duals),
+        ],
+    )
+    old, metric = memory.direction, newton.metric
+    overlap, old_size, size, overshoot = reduce(
+        [metric * first.x * old, metric * old * old, metric * first.x * first.x],
+        [jnp.abs(first.x + second.x) / predictor.radius],
+    )
+    length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
+    # Double the step while Newton keeps repeating itself, as it does on exp and high powers.
+    repeats = ((overlap / old_size) * (overlap / size) > _PARALLEL) & (
+        overlap > _REPEATED * old_size
+    )
+    stretch = jnp.where(
+        repeats & (length > 0.5) & (memory.stretch >= 1) & ~is_forced, 2 * memory.stretch, 1
+    )
 
+    penalty = restoration.penalty(barrier, at, first)
+    slope = first.levels[0] + penalty * first.levels[-1] - predictor.mu * centring
+    noise = _NOISE_ALLOWANCE * at.seen.noise + _CONSTRAINT_ROUNDINGS * barrier.problem.eps * penalty
+    length, stretch, slope, dual_length = together(
+        length, stretch, slope, to_boundary(dual_rate, kept)
+    )
+    margins = [kept * slack for slack in barrier.bound_slacks(iterate.x)]
 
-def search(barrier: Barrier, iterate: Iterate, slacks: Array, arc: Arc, live: Array) -> Trial:
-    f, g = barrier.split_rows(iterate.rows, iterate.scales)
-    value, violation = jnp.max(f), jnp.max(g, initial=0)
-    level, weights = violation + iterate.headroom, barrier.split(iterate.duals)[0]
-    margins = [arc.keep * slack for slack in barrier.bound_slacks(iterate.x)]
-
-    def attempt(last: Trial) -> Trial:
-        cut = jnp.where(last.tries <= 3, 0.4, 0.1) * last.fraction
-        fraction = jnp.where(last.tries == 0, arc.stretch, jnp.where(last.fraction > 1, 1, cut))
+    def attempt(last: _Trial) -> _Trial:
+        cut = jnp.where(
+            last.number <= _GENTLE_TRIALS, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction
+        )
+        fraction = jnp.where(last.number == 0, stretch, jnp.where(last.fraction > 1, 1, cut))
         inside = jnp.minimum(fraction, 1)
-        x = iterate.x + fraction * arc.length * (arc.first.x + inside * arc.second.x)
-        x = barrier.confine(x, margins)
-        rows = barrier.problem.trial_rows(x)
-        new_f, new_g = barrier.split_rows(rows, iterate.scales)
-        new_value, new_violation = jnp.max(new_f), jnp.max(new_g, initial=0)
+        x = barrier.confine(iterate.x + fraction * length * (first.x + inside * second.x), margins)
+        along = lambda one, two: inside * length * (one + inside * two)
+        predicted = jnp.maximum(at.slacks + along(first.slacks, second.slacks), kept * at.slacks)
+        elastic = at.elastic + along(first.levels[-1], second.levels[-1])
+        elastic = jnp.maximum(elastic, _ELASTIC_FALL * kept * at.elastic)
+        new, change = _merit_change(barrier, at, x, predicted, elastic, predictor.mu, penalty)
+        share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
+        is_enough = change <= share * jnp.minimum(slope, 0) + noise
+        is_accepted = jnp.isfinite(change) & is_enough | is_forced & jnp.isfinite(
+            new.epigraph_slack + new.elastic_slack
+        )
+        return _Trial(
+            x, new.epigraph_slack, new.elastic_slack, fraction, is_accepted, last.number + 1
+        )
 
-        # The levels follow the true rows, so that each keeps half of its predicted slack.
-        along = lambda one, two: inside * arc.length * (one + inside * two)
-        predicted = slacks + along(arc.first.slacks, arc.second.slacks)
-        of_f, of_g, _ = barrier.split(jnp.maximum(predicted, arc.keep * slacks))
-        below = new_f - new_value
-        lift = jnp.maximum(jnp.sum(weights * (below + of_f)), jnp.max(below + of_f / 2))
-        change = (new_value - value) + (lift - iterate.lift)
-        headroom = iterate.headroom
-        if barrier.n_sides:
-            aimed = jnp.maximum(level + along(arc.first.u, arc.second.u), arc.keep * level / 100)
-            headroom = jnp.maximum(aimed - new_violation, jnp.max(new_g - new_violation + of_g / 2))
-            change += arc.penalty * (new_violation + headroom - level)
-            change += arc.surcharge * jnp.maximum(new_violation - jnp.maximum(violation, 0.1), 0)
-        new = Iterate(x, rows, lift, headroom, iterate.duals, iterate.scales)
-        change -= arc.mu * jnp.sum(jnp.log(barrier.slacks(new) / slacks))
+    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
+    start = _Trial(*here, jnp.ones_like(length), jnp.array(False), jnp.int32(0))
+    trial = while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
+    duals = iterate.duals + dual_length * change_in_duals
+    moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
+    is_runaway = (overshoot > _RUNAWAY) & (at.violation > _FELT_VIOLATION) & ~memory.is_restoring
+    return Step(
+        iterate=select(trial.is_accepted, moved, iterate),
+        fraction=jnp.where(trial.is_accepted, trial.fraction, 0),
+        damping=_damping(memory.damping, newton.shift, trial, is_runaway),
+        trials=trial.number,
+    )
 
-        # Armijo's rule; a stretched step must do nearly as well as a quadratic's minimum.
-        share = jnp.where(fraction > 1, 0.3, 1e-4 * fraction * arc.length)
-        enough = change <= share * jnp.minimum(arc.slope, 0) + arc.noise
-        accepted = jnp.isfinite(change) & (enough | arc.forced)
-        return Trial(x, rows, lift, headroom, fraction, accepted, last.tries + 1)
 
-    here = iterate.x, iterate.rows, iterate.lift, iterate.headroom
-    start = Trial(*here, jnp.ones_like(value), jnp.array(False), jnp.int32(0))
-    return lax.while_loop(lambda t: live & ~t.accepted & (t.tries < _TRIALS), attempt, start)
+def _merit_change(
+    barrier: Barrier,
+    at: Scaled,
+    x: Array,
+    predicted: Array,
+    elastic: Array,
+    mu: Array,
+    penalty: Array,
+) -> tuple[Iterate, Array]:
+    """The iterate at x, and how much higher the barrier function is there.
+
+    The levels follow the true rows, so that each row keeps half of its `predicted` slack.
+    """
+    old, rows = at.iterate, barrier.problem.trial_rows(x)
+    (f, g, _), (of_f, of_g, _) = barrier.split(rows), barrier.split(predicted)
+    value = jnp.max(f)
+    weights, below = barrier.split(at.seen.multipliers)[0], f - value
+    slack = jnp.maximum(*reduce([weights * (below + of_f)], [below + of_f / 2]))
+    change = (value - at.seen.value) + (slack - old.epigraph_slack)
+    new = old._replace(x=x, epigraph_slack=slack)
+    if barrier.n_constraints:
+        violation = barrier.violation(rows, old.widths)
+        needed = jnp.max(g / old.widths - violation + of_g / old.widths / 2)
+        new = new._replace(elastic_slack=jnp.maximum(elastic - violation, needed))
+        change += penalty * (violation + new.elastic_slack - at.elastic)
+        # A small penalty must not let a large violation grow.
+        growth = violation - jnp.maximum(at.violation, restoration.WIDEST_ELASTIC)
+        change += jnp.fmax(at.scales.slope - penalty, 0) * jnp.maximum(growth, 0)
+    return new, change - mu * jnp.sum(jnp.log(barrier.slacks(new, rows, value) / at.slacks))
+
+
+def _damping(damping: Array, shift: Array, trial: _Trial, is_runaway: Array) -> Array:
+    raised = lambda factor, floor: jnp.maximum(factor * shift, floor)
+    new = jnp.where(damping > _LEAST_DAMPING, _DECAY * damping, 0)
+    new = jnp.where(trial.fraction < _SHORT, shift, new)
+    new = jnp.where(trial.fraction < _VERY_SHORT, raised(*_AFTER_SHORT), new)
+    new = jnp.where(is_runaway, jnp.maximum(new, 1), new)
+    return jnp.where(trial.is_accepted, new, raised(*_AFTER_FAILURE))

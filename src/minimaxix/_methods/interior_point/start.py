@@ -1,105 +1,125 @@
 """The first iterate: centred from cold, or close to an earlier solution."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg.products import probe
-from ..._optimality.report import Jacobian
-from .barrier import Barrier, Iterate, Memory, natural_scales, unit
+from ..._kkt.protocol import Linearise
+from ..._linalg.reductions import reduce
+from ..._linalg.stacks import cut, join
+from ..._model.evaluations import Evaluations
+from ..._model.problem import Problem
+from . import perturbation
+from .barrier import Barrier, Iterate, Memory
+from .restoration import WIDEST_ELASTIC
+from .scaling import natural_widths, units
 
-# The level u starts this far above the sides, and is never raised beyond it on purpose.
-WIDEST_LEVEL = 0.1
-
-Differentiate = Callable[[Array], Jacobian]
-
-
-def first_iterate(barrier: Barrier, differentiate: Differentiate, x: Array) -> Iterate:
-    if barrier.problem.warm_multipliers is None:
-        return cold_start(barrier, differentiate, x)
-    return warm_start(barrier, differentiate, x, barrier.problem.warm_multipliers)
-
-
-def cold_start(barrier: Barrier, differentiate: Differentiate, x: Array) -> Iterate:
-    """An iterate on the central path, with a gap of about the decrease that is within reach."""
-    x = barrier.confine(x, _margins(barrier, x))
-    rows = barrier.problem.rows(x)
-    reach = differentiate(x).push_size(unit(x))
-    scales = natural_scales(barrier, rows, reach)
-    f, g = barrier.split_rows(rows, scales)
-    top, spread = jnp.max(f), jnp.max(f) - jnp.mean(f)
-    of_top = jnp.max(jnp.where(f == top, reach[: f.size], 0))
-    lift = jnp.fmax(of_top / 10, jnp.fmin(of_top, spread))
-    # A start with no slope says nothing about the scale, so fall back on the values.
-    lift = jnp.where(lift > barrier.eps * jnp.abs(top), lift, jnp.maximum(spread, jnp.abs(top)))
-    lift = jnp.where((lift > 0) & jnp.isfinite(lift), lift, 1)
-    headroom = jnp.max(g, initial=WIDEST_LEVEL)
-    inverse = 1 / barrier.slacks(Iterate(x, rows, lift, headroom, rows, scales))
-    duals = barrier.only_present(inverse) / jnp.sum(barrier.split(inverse)[0])
-    return Iterate(x, rows, lift, headroom, duals, scales)
+# A cold start keeps this share of a unit, or of its interval, from each bound.
+_MARGIN = 0.01
+# Its epigraph slack is at least this share of the change in F over a unit move.
+_LEAST_SLACK = 0.1
+# A warm start takes the solution to have moved by this share of a unit.
+_DRIFT = 0.01
+# The first steps are held near the start with this share of the barrier parameter.
+_PROXIMITY = 0.01
 
 
-def warm_start(
-    barrier: Barrier, differentiate: Differentiate, x: Array, multipliers: Array
+def first_iterate(
+    barrier: Barrier, linearise: Linearise, x: Array, multipliers: Array | None
 ) -> Iterate:
-    """An iterate with the old multipliers, and a gap as small as their residuals allow."""
-    problem = barrier.problem
-    margins = _margins(barrier, x)
-    x = barrier.confine(x, [0 * margin for margin in margins])
-    rows, jacobian = problem.rows(x), differentiate(x)
-    scales = natural_scales(barrier, rows, jacobian.push_size(unit(x)))
-    f, g = barrier.split_rows(rows, scales)
-    weights = jnp.maximum(multipliers[: f.size], barrier.eps)
-    weights /= jnp.sum(weights)
-    of_sides = jnp.maximum(barrier.sides(multipliers), 0) / scales
+    if multipliers is None:
+        return _cold_start(barrier, linearise, x)
+    return _warm_start(barrier, linearise, x, multipliers)
 
-    residual = jacobian.pull(multipliers)
-    pressures = [jnp.maximum(rate, 0) for rate in barrier.bound_rates(-residual)]
-    room, of_bounds = unit(x), []
-    for pressure, slack in zip(pressures, barrier.bound_slacks(x), strict=True):
-        room = jnp.where(pressure > 0, jnp.minimum(room, slack), room)
-        of_bounds.append(pressure * jnp.minimum(unit(x) / (100 * slack), 1))
-    gap = jnp.sum(weights * (jnp.max(f) - f)) + jnp.sum(of_sides * jnp.abs(g))
-    gap += jnp.sum(jnp.where(barrier.fixed, 0, jnp.abs(residual) * room)) / 100
-    slope = jnp.sum(jacobian.pull_size(jnp.pad(weights, (0, rows.size - f.size))) * unit(x))
-    gap += slope * jnp.max(g, initial=0) / 100  # a side that was slack has no multiplier yet
-    mu = jnp.maximum(gap, barrier.eps * (slope + jnp.abs(jnp.max(f)))) / barrier.count
-    mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, barrier.eps)
 
-    if margins:
-        x = barrier.confine(
-            x, [jnp.fmin(m, mu / z) for m, z in zip(margins, of_bounds, strict=True)]
-        )
-        rows = problem.rows(x)
-    headroom = jnp.clip(mu / jnp.fmax(jnp.sum(of_sides), slope), barrier.eps, WIDEST_LEVEL)
-    duals = jnp.concatenate([weights, of_sides, *of_bounds])
-    iterate = Iterate(x, rows, mu, headroom, duals, scales)
-    duals = barrier.only_present(jnp.fmax(duals, mu / 100 / barrier.slacks(iterate)))
-    return Iterate(x, rows, mu, headroom, duals, scales)
+def first_evaluations(problem: Problem) -> Evaluations:
+    return Evaluations(1 + problem.has_bounds, 1)
 
 
 def first_memory(x: Array) -> Memory:
-    zero, no, none = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+    zero = jnp.zeros((), x.dtype)
     return Memory(
-        retreat=x + 1e-2 * unit(x) * probe(x.size, x.dtype),
+        start=x,
+        fallback=perturbation.first_fallback(x),
         direction=jnp.zeros_like(x),
         stretch=zero + 1,
         damping=zero,
         convexity=zero,
-        proximity=zero + 1e-2,
+        proximity=zero + _PROXIMITY,
+        trust=zero + 1,
         least_variation=zero + jnp.inf,
-        precise=no,
-        settled=none,
-        kicks=none,
-        levelled=no,
+        is_first=jnp.array(True),
+        is_restoring=jnp.array(False),
     )
 
 
-def _margins(barrier: Barrier, x: Array) -> list[Array]:
-    """One percent of each variable's unit, or of its interval if that is shorter."""
+def _cold_start(barrier: Barrier, linearise: Linearise, x: Array) -> Iterate:
+    """An iterate on the central path, with a gap of about the decrease that is within reach."""
     problem = barrier.problem
-    length = unit(x)
+    system = linearise(problem, x, jnp.zeros(problem.n_rows, x.dtype))
+    rows = system.rows
+    f = barrier.split(rows)[0]
+    total, top = reduce([f], [f])
+    spread, on_top = top - total / f.size, (f == top).astype(x.dtype)
+    slopes = system.pull_size(jnp.pad(on_top / jnp.sum(on_top), (0, barrier.n_constraints)))
+    unit = units(x, x, slopes, 0.0, jnp.abs(top) + spread)
+    change = jnp.sum(slopes * unit)
+    slack = jnp.fmax(_LEAST_SLACK * change, jnp.fmin(change, spread))
+    if problem.mirror is not None:  # F cannot fall below zero, however weak the slopes are here
+        slack = jnp.fmax(slack, _LEAST_SLACK * top)
+    # A start with no slope says nothing about the scale, so fall back on the values.
+    slack = jnp.where(slack > problem.eps * jnp.abs(top), slack, jnp.maximum(spread, jnp.abs(top)))
+    slack = jnp.where((slack > 0) & jnp.isfinite(slack), slack, 1)
+    if problem.has_bounds:
+        x = barrier.confine(x, _margins(barrier, unit))
+        rows = problem.rows(x)
+        top = jnp.max(barrier.split(rows)[0])
+    widths = natural_widths(barrier, rows, system.push_size(unit))
+    elastic = jnp.maximum(barrier.violation(rows, widths), WIDEST_ELASTIC)
+    iterate = Iterate(x, rows, slack, elastic, widths)
+    inverse = 1 / barrier.slacks(iterate, rows, top)
+    return iterate._replace(
+        duals=barrier.only_present(inverse) / jnp.sum(barrier.split(inverse)[0])
+    )
+
+
+def _warm_start(barrier: Barrier, linearise: Linearise, x: Array, multipliers: Array) -> Iterate:
+    """An iterate with the old multipliers, and a gap as small as their residuals allow."""
+    problem, eps = barrier.problem, barrier.problem.eps
+    x = barrier.confine(x, _margins(barrier, jnp.zeros_like(x)))
+    weights, of_ineq, of_eq = cut(multipliers, problem.n_components, problem.n_ineq)
+    weights = jnp.maximum(weights, eps)
+    weights /= jnp.sum(weights)
+    of_constraints = jnp.maximum(join([of_ineq, of_eq, -of_eq]), 0)
+    multipliers = join([weights, of_constraints])
+    system = linearise(problem, x, multipliers)
+    rows, residual = system.rows, system.pull(multipliers)
+    f, g, _ = barrier.split(rows)
+    slopes = system.pull_size(jnp.pad(weights, (0, g.size)))
+    room = unit = units(x, x, slopes, 0.0, jnp.abs(jnp.max(f)))
+    widths, slope = natural_widths(barrier, rows, system.push_size(unit)), jnp.sum(slopes * unit)
+
+    of_bounds = []
+    for rate, slack in zip(barrier.bound_rates(-residual), barrier.bound_slacks(x), strict=True):
+        room = jnp.where(rate > 0, jnp.minimum(room, slack), room)
+        of_bounds.append(jnp.maximum(rate, 0) * jnp.minimum(_DRIFT * unit / slack, 1))
+    gap = jnp.sum(weights * (jnp.max(f) - f)) + jnp.sum(of_constraints * jnp.abs(g))
+    gap += _DRIFT * jnp.sum(jnp.where(barrier.fixed, 0, jnp.abs(residual) * room))
+    gap += _DRIFT * slope * barrier.violation(rows, widths)  # it may have no multiplier yet
+    mu = jnp.maximum(gap, eps * (slope + jnp.abs(jnp.max(f)))) / barrier.count
+    mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, eps)
+
+    if problem.has_bounds:
+        pairs = zip(_margins(barrier, unit), of_bounds, strict=True)
+        x = barrier.confine(x, [jnp.fmin(margin, mu / dual) for margin, dual in pairs])
+        rows = problem.rows(x)
+    elastic = jnp.clip(mu / jnp.fmax(jnp.sum(of_constraints * widths), slope), eps, WIDEST_ELASTIC)
+    iterate = Iterate(x, join([multipliers, *of_bounds]), mu, elastic, widths)
+    least = _DRIFT * mu / barrier.slacks(iterate, rows, jnp.max(barrier.split(rows)[0]))
+    return iterate._replace(duals=barrier.only_present(jnp.fmax(iterate.duals, least)))
+
+
+def _margins(barrier: Barrier, unit: Array) -> list[Array]:
+    problem = barrier.problem
     if problem.lower is not None and problem.upper is not None:
-        length = jnp.minimum(length, problem.upper - problem.lower)
-    return [length / 100 for bound in (problem.lower, problem.upper) if bound is not None]
+        unit = jnp.minimum(unit, problem.upper - problem.lower)
+    return [_MARGIN * unit for bound in (problem.lower, problem.upper) if bound is not None]

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from ..._kkt.matrix_free import MatrixFreeSystem
 from ..._linalg.products import probe, ratio
 from ..._model.problem import Problem
-from ..._optimality.check import Assessment, assess
+from ..._optimality.estimate import Estimate, estimate
 from ..._optimality.report import Report
 from ..._tracing.program import Layout
 from ..protocol import Method
@@ -113,7 +114,8 @@ class Smoothing(Method):
         rows = problem.rows(x)
         updated = state.merit(problem, rows, jnp.max(rows[:count]))[1]
         multipliers = jnp.where(state.first, _first_multipliers(problem, rows), updated)
-        point = assess(problem, Report(x, rows, multipliers))
+        system = MatrixFreeSystem(problem, x, multipliers)
+        point = seen = estimate(problem, x, rows, multipliers, system, system.curvature)
         # The check drops the constraints' multipliers under a level objective. Rounds need them.
         multipliers = point.multipliers.at[count:].set(multipliers[count:])
         point = point._replace(multipliers=multipliers)
@@ -135,10 +137,11 @@ class Smoothing(Method):
             stalled=state.first & jnp.isnan(point.error),
             infeasible=_is_infeasible(problem, point, scales, gradient),
             saddle=push,
+            estimate=seen,
         )
 
     def _round(
-        self, problem: Problem, state: State, point: Assessment, scales: Scales, gradient: Array
+        self, problem: Problem, state: State, point: Estimate, scales: Scales, gradient: Array
     ) -> State:
         softness, residuals = _adapt(problem, state, point, scales)
         merit = _next_merit(problem, state, point, scales, softness)
@@ -187,7 +190,7 @@ class Smoothing(Method):
         return Driver(self.optimizer, problem.programs[0].variables)
 
 
-def _measure(problem: Problem, point: Assessment) -> Scales:
+def _measure(problem: Problem, point: Estimate) -> Scales:
     x, count = point.x, problem.n_components
     largest = jnp.max(jnp.abs(x), initial=1)  # keeps the squares from overflowing
     spread = jnp.maximum(largest * jnp.sqrt(jnp.mean((x / largest) ** 2)), 1)
@@ -217,16 +220,14 @@ def _distance(problem: Problem, rows: Array, scales: Scales) -> Array:
     return jnp.max(jnp.concatenate([c, jnp.abs(h)]) / scales.norms, initial=0)
 
 
-def _gaps(problem: Problem, point: Assessment) -> Array:
+def _gaps(problem: Problem, point: Estimate) -> Array:
     """The complementarity gaps of the components and of the constraints, in the units of F."""
     count = problem.n_components
     of_components = jnp.sum(point.multipliers[:count] * (point.value - point.rows[:count]))
     return jnp.stack([of_components, jnp.sum(jnp.abs(point.multipliers * point.rows)[count:])])
 
 
-def _adapt(
-    problem: Problem, state: State, point: Assessment, scales: Scales
-) -> tuple[Array, Array]:
+def _adapt(problem: Problem, state: State, point: Estimate, scales: Scales) -> tuple[Array, Array]:
     """Sharpen where the multipliers settle slowly, and soften where the optimizer cannot cope."""
     count, gaps = problem.n_components, _gaps(problem, point)
     held = jnp.where(point.multipliers != 0, jnp.abs(point.rows), 0)[count:]
@@ -246,7 +247,7 @@ def _adapt(
 
 
 def _next_merit(
-    problem: Problem, state: State, point: Assessment, scales: Scales, softness: Array
+    problem: Problem, state: State, point: Estimate, scales: Scales, softness: Array
 ) -> Merit:
     count = problem.n_components
     width = softness[0] * scales.variation
@@ -260,7 +261,7 @@ def _next_merit(
     return Merit(jnp.concatenate([weights, point.multipliers[count:]]), width, penalties)
 
 
-def _is_infeasible(problem: Problem, point: Assessment, scales: Scales, gradient: Array) -> Array:
+def _is_infeasible(problem: Problem, point: Estimate, scales: Scales, gradient: Array) -> Array:
     """Farkas's test: a weighted sum of the constraints is positive, and its gradient cancels."""
     count = problem.n_components
     excess = jnp.sum(point.multipliers[count:] * point.rows[count:]) / scales.length

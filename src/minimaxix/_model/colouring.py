@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg.band import band_product, shifted
-from ..._linalg.products import probe
-from ..._model.problem import Problem
-from .barrier import unit
+from .._linalg.band import band_product, shifted
+from .._linalg.products import probe
+from .problem import Problem
 
 # A function with at most this many outputs may depend on the whole chain. Each costs a pass over
 # the chain in every solve, and their interplay grows as the square.
@@ -84,7 +83,7 @@ def rows_of(
     problem: Problem, index: int, x: Array, bandwidth: int
 ) -> tuple[FullRows | LocalRows, Array]:
     """The Jacobian of one of the problem's functions, and whether some row is too wide."""
-    function = partial(problem.programs[index], problem.constants[index])
+    function = partial(problem.evaluate, index)
     count, no = problem.programs[index].output.size, jnp.array(False)
     if count <= FEW_ROWS:
         matrix = jax.jacrev(function)(x) if count else jnp.zeros((0, x.size), x.dtype)
@@ -109,7 +108,9 @@ def _local_rows(push: Callable[[Array], Array], x: Array, width: int) -> tuple[L
     powers = jnp.asarray(2.0 ** np.arange(2**bits), x.dtype)
     blocks, colours = jnp.divmod(jnp.arange(n, dtype=jnp.int32), width)
     palette = jnp.arange(width, dtype=jnp.int32)[:, None]
-    amplitudes = probe(n, x.dtype) * unit(x)  # irregular, so that no two entries look like one
+    amplitudes = probe(n, x.dtype) * jnp.maximum(
+        jnp.abs(x), 1
+    )  # irregular, so that no two entries look like one
     marked = [amplitudes * powers[(blocks >> place) % 2**bits] for place in places]
     vectors = jnp.where(colours[None, :] == palette, jnp.stack([amplitudes, *marked])[:, None], 0)
     plain, *scaled = jax.vmap(jax.vmap(push))(vectors)
@@ -142,10 +143,10 @@ def hessian_band(
     `slopes` are the sizes of the terms of the gradient, below which curvature may be rounding.
     """
     n, count = x.size, min(2 * bandwidth + 1, x.size)
-    colours, sizes = jnp.arange(n, dtype=jnp.int32) % count, unit(x)
+    colours, sizes = jnp.arange(n, dtype=jnp.int32) % count, jnp.maximum(jnp.abs(x), 1)
     # One test vector could, by chance, be equal at two variables that a colour confuses.
     tests = sizes[None, :] * probe(2 * n, x.dtype).reshape(2, n)
-    vectors = (colours[None, :] == jnp.arange(count)[:, None]).astype(x.dtype)
+    vectors = (colours[None, :] == jnp.arange(count, dtype=jnp.int32)[:, None]).astype(x.dtype)
     product = partial(problem.hessian_product, x, multipliers)
     products = jax.vmap(product)(jnp.concatenate([vectors, tests]))
     diagonal = lambda k: jnp.take_along_axis(shifted(products, -k), colours[None, :], axis=0)

@@ -1,0 +1,1 @@
+"""KKT systems behind one protocol: factor, solve, inertia. A kind of system is one file."""

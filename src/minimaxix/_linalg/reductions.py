@@ -1,0 +1,24 @@
+"""Several sums and maxima in one pass."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Beyond this length, separate reductions are vectorised and round less, which then counts for more.
+_LONGEST_SHARED_PASS = 2048
+
+
+def reduce(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """The sums, then the maxima, of vectors of one length. A NaN spreads to its result.
+
+    XLA compiles a kernel or two for each reduction, and those kernels are most of a first call.
+    """
+    arrays = (*sums, *maxima)
+    if len(arrays) == 1 or not 1 < len(arrays[0]) <= _LONGEST_SHARED_PASS:
+        return [*map(jnp.sum, sums), *(jnp.max(a, initial=-jnp.inf) for a in maxima)]
+    operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
+    starts = [np.array(0 if k < len(sums) else -np.inf, a.dtype) for k, a in enumerate(arrays)]
+    combine = lambda a, b: tuple(op(p, q) for op, p, q in zip(operations, a, b, strict=True))
+    return lax.reduce(arrays, tuple(starts), combine, (0,))

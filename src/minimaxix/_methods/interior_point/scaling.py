@@ -1,0 +1,184 @@
+"""The scaled iterate: the local scales of a step, and an iterate put back near the central path."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._kkt.protocol import System
+from ..._linalg.reductions import reduce
+from ..._linalg.stacks import join
+from ..._optimality.estimate import Estimate
+from .barrier import Barrier, Iterate, Memory
+
+# A start below this share of the move that F notices is a way to write zero.
+_FAINT_START = 0.01
+# Widths are renewed once one is off by this factor. At every step, the barrier would never settle.
+_STALE_WIDTH = 4
+# Neither level's slack may lie below this share of the central path's, nor a dual below the next.
+_LEAST_SLACK, _LEAST_DUAL = 0.1, 0.01
+# An epigraph slack of this many times the change in F over a unit move is ample; of more, stale.
+_AMPLE_SLACK, _STALE_SLACK = 10, 100
+# A violation of this many times the elastic slack presses on the elastic variable.
+_PRESSING = 10
+# A penalty term of this many times the objective's weight leaves the objective no say.
+_DWARFING = 1e4
+
+
+class Scales(NamedTuple):
+    """The local sizes against which a step measures everything, so that units do not matter."""
+
+    unit: Array  # for each variable, a long move
+    slope: Array  # the change in F over a unit move, to first order
+    stiffness: Array  # for each variable, the curvature that would match its slope
+    variation: Array  # the change in F over a unit move, to second order
+    least_variation: Array  # as in `Memory`
+
+    @property
+    def weight(self) -> Array:
+        """What the objective can set against the penalty term."""
+        return jnp.maximum(self.slope, self.least_variation)
+
+
+class Scaled(NamedTuple):
+    """The iterate that a step leaves from, and what every part of the step needs to know."""
+
+    iterate: Iterate
+    seen: Estimate
+    scales: Scales
+    slacks: Array
+    gap: Array
+    mu: Array
+    resolution: Array  # the gap that counts as closed
+    violation: Array  # in widths
+    elastic: Array  # u
+    penalty: Array  # the penalty multiplier: the total dual that presses on u
+    natural_widths: Array
+
+    @property
+    def penalty_term(self) -> Array:
+        """What the violation costs, in the units of F."""
+        return self.penalty * self.violation
+
+    @property
+    def dwarfs_objective(self) -> Array:
+        return self.penalty_term > _DWARFING * self.scales.weight
+
+    @property
+    def is_settled(self) -> Array:
+        return self.gap <= self.resolution
+
+
+def scale(
+    barrier: Barrier, system: System, iterate: Iterate, memory: Memory, seen: Estimate
+) -> Scaled:
+    scales, natural = _local_scales(system, iterate, memory, seen), iterate.widths
+    if barrier.n_constraints:
+        natural = natural_widths(barrier, seen.rows, system.push_size(scales.unit))
+        iterate = iterate._replace(widths=_renewed_widths(barrier, iterate, memory, seen, natural))
+    violation = barrier.violation(seen.rows, iterate.widths)
+    iterate = _shrink_stale_gap(barrier, iterate, memory, seen, scales, violation)
+    iterate = _recentre(barrier, iterate, seen, scales)
+    slacks = barrier.slacks(iterate, seen.rows, seen.value)
+    gap = jnp.sum(slacks * iterate.duals)
+    return Scaled(
+        iterate=iterate,
+        seen=seen,
+        scales=scales,
+        slacks=slacks,
+        gap=gap,
+        mu=gap / barrier.count,
+        resolution=barrier.problem.tol * seen.scale + seen.noise,
+        violation=violation,
+        elastic=violation + iterate.elastic_slack,
+        penalty=penalty_multiplier(barrier, iterate.duals, iterate.widths),
+        natural_widths=natural,
+    )
+
+
+def units(
+    x: Array, start: Array, slopes: Array, curvature: Array | float, least_change: Array
+) -> Array:
+    """The size of each variable. Near zero it is that of the start, or the move that F notices."""
+    change = least_change + jnp.sum((slopes + curvature * jnp.abs(x)) * jnp.abs(x))
+    noticed = change / (slopes + jnp.sqrt(curvature) * jnp.sqrt(change))
+    noticed = jnp.where(noticed > 0, noticed, jnp.inf)
+    guess = jnp.minimum(noticed, 1)
+    usual = jnp.where(start == 0, guess, jnp.maximum(jnp.abs(start), _FAINT_START * guess))
+    return jnp.maximum(jnp.abs(x), jnp.minimum(usual, noticed))
+
+
+def natural_widths(barrier: Barrier, rows: Array, row_scales: Array) -> Array:
+    """Widths under which each constraint and its change over a unit move are at most 1."""
+    widths = barrier.split(row_scales + jnp.abs(rows))[1]
+    return jnp.where(jnp.isfinite(widths) & (widths > 0), widths, 1)
+
+
+def penalty_multiplier(barrier: Barrier, duals: Array, widths: Array) -> Array:
+    return jnp.sum(barrier.split(duals)[1] * widths)
+
+
+def _local_scales(system: System, iterate: Iterate, memory: Memory, seen: Estimate) -> Scales:
+    slopes, curvature = seen.measures.slopes, seen.measures.curvature
+    unit = units(
+        iterate.x,
+        memory.start,
+        slopes,
+        curvature,
+        jnp.abs(seen.value) + iterate.epigraph_slack + seen.measures.gap,
+    )
+    stiffness = (system.bend_size(unit) + slopes) / unit
+    slope, variation = reduce([slopes * unit, stiffness * unit * unit])
+    # Constraints may need a far longer move than F notices, so a move of 1 counts too.
+    least = jnp.fmin(jnp.maximum(variation, seen.variation), memory.least_variation)
+    return Scales(unit, slope, stiffness, variation, least)
+
+
+def _renewed_widths(
+    barrier: Barrier, iterate: Iterate, memory: Memory, seen: Estimate, natural: Array
+) -> Array:
+    old, violation = iterate.widths, jnp.max(barrier.split(seen.rows)[1])
+    is_common = memory.is_restoring & (violation > 0)
+    new = jnp.where(is_common, violation, natural)
+    is_stale = (
+        (new > _STALE_WIDTH * old) | (new < old / _STALE_WIDTH) | (is_common & (old != old[0]))
+    )
+    return jnp.where(jnp.any(is_stale), new, old)
+
+
+def _shrink_stale_gap(
+    barrier: Barrier,
+    iterate: Iterate,
+    memory: Memory,
+    seen: Estimate,
+    scales: Scales,
+    violation: Array,
+) -> Iterate:
+    """After stretched or shortened steps, F may have fallen by far more than the gap has."""
+    weights, *others = barrier.split(iterate.duals)
+    below = seen.measures.gap
+    if barrier.n_constraints:
+        below = jnp.sum(weights * barrier.split(seen.measures.slacks)[0])
+    ample = _AMPLE_SLACK * (scales.slope + below)
+    is_pressed = memory.is_restoring | (violation > _PRESSING * iterate.elastic_slack)
+    is_stale = ~is_pressed & (iterate.epigraph_slack > _STALE_SLACK * scales.variation)
+    is_stale = ((memory.stretch > 1) | is_stale) & (ample > 0)
+    shrink = jnp.where(is_stale, jnp.minimum(ample / iterate.epigraph_slack, 1), 1)
+    duals = join([weights, *(shrink * part for part in others)])
+    return iterate._replace(epigraph_slack=shrink * iterate.epigraph_slack, duals=duals)
+
+
+def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate, scales: Scales) -> Iterate:
+    """Raise the slacks and duals that lie far below the central path."""
+    slacks_of = lambda iterate: barrier.slacks(iterate, seen.rows, seen.value)
+    mu = jnp.sum(slacks_of(iterate) * iterate.duals) / barrier.count
+    iterate = iterate._replace(
+        epigraph_slack=jnp.maximum(iterate.epigraph_slack, _LEAST_SLACK * mu)
+    )
+    if barrier.n_constraints:
+        penalty = penalty_multiplier(barrier, iterate.duals, iterate.widths)
+        least = _LEAST_SLACK * mu / jnp.maximum(penalty, scales.slope)
+        least += jnp.minimum(jnp.max(barrier.split(seen.rows)[1] / iterate.widths), 0)
+        iterate = iterate._replace(elastic_slack=jnp.maximum(iterate.elastic_slack, least))
+    least = barrier.only_present(_LEAST_DUAL * mu / slacks_of(iterate))
+    return iterate._replace(duals=jnp.maximum(iterate.duals, least))
