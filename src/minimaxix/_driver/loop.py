@@ -1,6 +1,5 @@
 """The loop: it steps a method until a point looks optimal, and then asks for a certificate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from jax import Array
 
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
-from .._linalg.compiling import as_separate_kernels, while_loop
+from .._linalg.compiling import while_loop
 from .._linalg.trees import select
 from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
@@ -24,9 +23,6 @@ from .status import RUNNING, Status
 from .stopping import Progress, diagnose, failure, no_progress, track
 from .verbose import print_step
 
-# With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
-_TINY_JACOBIAN = 256
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -35,7 +31,7 @@ class Settings:
     method: Method
     history_length: int | None = None
     verbose: bool = False
-    is_single: bool = False  # whether this is one plain call, which mostly waits for the compiler
+    is_single: bool = False  # as in `Problem`
 
 
 class Trail(NamedTuple):
@@ -89,25 +85,22 @@ class _Round(NamedTuple):
 
 
 def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
-    x0 = problem.clip(x0)
+    problem, x0 = replace(problem, is_single=settings.is_single), problem.clip(x0)
     # Where a variable is this small, F cannot have noticed it at the start.
     faint = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(x0), 1)
     first_size = jnp.max(jnp.abs(x0), initial=1)
-
-    is_fused = not settings.is_single and problem.n * problem.n_rows <= _TINY_JACOBIAN
-    counted = (lambda count: count) if is_fused else as_separate_kernels
 
     def is_stepping(carry: Carry) -> Array:
         return (carry.status == RUNNING) & ~carry.is_promising & ~carry.is_vanishing
 
     def advance(carry: Carry) -> Carry:
         now = replace(problem, live=is_stepping(carry))
-        carry = carry._replace(steps=counted(carry.steps))
+        carry = carry._replace(steps=problem.counted(carry.steps))
         return _advance(settings, now, carry, max_steps, faint, first_size)
 
     def step_and_certify(old: _Round) -> _Round:
         now = replace(problem, live=~old.is_final)
-        return _certify(settings, now, while_loop(is_stepping, advance, old.carry), faint, counted)
+        return _certify(settings, now, while_loop(is_stepping, advance, old.carry), faint)
 
     carry = _begin(settings, problem, x0)
     first = _Round(
@@ -214,7 +207,6 @@ def _certify(
     problem: Problem,
     carry: Carry,
     faint: Array,
-    counted: Callable[[Array], Array],
 ) -> _Round:
     """Check the latest point, or its limit, or at the end the best point."""
     has_failed, tol = carry.status != RUNNING, problem.tol
@@ -225,9 +217,7 @@ def _certify(
     zero = smallest_slack(problem) * jnp.sign(seen.x) if problem.has_bounds else 0
     x = jnp.where(is_limit & (jnp.abs(seen.x) <= faint), problem.clip(zero + 0 * seen.x), seen.x)
     subset = Subset.of(problem, seen.chosen)
-    point, passes = certify(
-        subset, settings.method.linearise, x, seen.multipliers, has_failed, counted
-    )
+    point, passes = certify(subset, settings.method.linearise, x, seen.multipliers, has_failed)
 
     is_optimal = point.finding == Finding.OPTIMAL
     is_optimal &= jnp.where(

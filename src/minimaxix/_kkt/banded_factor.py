@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.band import BandFactor
-from .._linalg.cholesky import Cholesky
+from .._linalg.cholesky import inverse_factor
 from .._linalg.products import matvec, vecmat
 from .matrix_free import solve_by_products
 from .protocol import Form, Move, System
@@ -27,7 +27,7 @@ class BandedFactor(NamedTuple):
 
     of_x: BandFactor
     responses: Array  # for each level, how x follows a unit rise in it
-    of_levels: Cholesky
+    of_levels: Array  # the inverse factor of the Schur complement
     system: System
     form: Form
     rounding: Array
@@ -48,14 +48,14 @@ class BandedFactor(NamedTuple):
         rates = jax.vmap(system.push)(responses) - form.ties
         bending = jax.vmap(lambda y: system.bend(y) + added * y)(responses)
         schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, bending)
-        of_levels = Cholesky.of(schur + jnp.diag(form.anchors + 8 * eps * jnp.diagonal(schur)))
+        of_levels = inverse_factor(schur + jnp.diag(form.anchors + 8 * eps * jnp.diagonal(schur)))
         # Without a floor, rounding noise would send the solution far along a null direction of J.
         form = form._replace(diagonal=form.diagonal + eps**0.5 * rounding)
         return cls(of_x, responses, of_levels, system, form, rounding)
 
     @property
     def is_definite(self) -> Array:
-        return self.of_x.is_valid & self.of_levels.is_valid
+        return self.of_x.is_valid & jnp.isfinite(self.of_levels[-1, -1])
 
     @property
     def errors(self) -> Array:
@@ -66,7 +66,8 @@ class BandedFactor(NamedTuple):
         n = on_x.size
 
         def substitute(right: Array) -> Array:
-            levels = self.of_levels.solve(right[n:] + matvec(self.responses, right[:n]))
+            on_levels = right[n:] + matvec(self.responses, right[:n])
+            levels = vecmat(matvec(self.of_levels, on_levels), self.of_levels)
             x = self.of_x.solve(right[:n]) + vecmat(levels, self.responses)
             return jnp.concatenate([x, levels])
 

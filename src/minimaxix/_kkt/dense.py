@@ -1,6 +1,6 @@
-"""Dense derivatives, and a factorisation as accurate as a QR factorisation of A."""
+"""Dense derivatives. K gets a Cholesky factor or, if that loses a pivot, one as accurate as QR."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -8,17 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .._linalg.cholesky import inverse_factor
 from .._linalg.compiling import compiled_once
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
-from .._linalg.products import diagonal, identity, matvec, vecmat
+from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
 from .._model.problem import Problem
 from .protocol import Form, Move
 
 # A handful of matrices of this order fill several gigabytes, and one factorisation takes seconds.
 DENSE_LIMIT = 10_000
-# Up to this order Gram-Schmidt is as quick as LAPACK's Cholesky, which is tried first above it.
+# Up to this order a single solve uses Gram-Schmidt alone: it runs in less time than a second
+# factorisation takes to compile.
 _SMALL_ORDER = 16
-# Cholesky's factor is kept if rounding is at most this share of each pivot.
+# Up to this order, unrolled elimination beats a LAPACK call.
+_UNROLLED_ORDER = 10
+# K is rounded by this many machine epsilons for each root of the number of terms in a sum.
+_ROUNDINGS = 2
+# Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
 _CHOLESKY_ERROR = 1e-2
 
 
@@ -45,11 +51,12 @@ class DenseJacobian:
 class DenseSystem(DenseJacobian):
     rows: Array
     hessian: Array
+    is_single: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def at(cls, problem: Problem, x: Array, multipliers: Array) -> "DenseSystem":
         rows, jacobian, hessian = problem.derivatives(x, multipliers)
-        return cls(jacobian, rows, hessian)
+        return cls(jacobian, rows, hessian, problem.is_single)
 
     @property
     def curvature(self) -> Array:
@@ -77,13 +84,16 @@ class DenseSystem(DenseJacobian):
             basis = conjugate_basis(columns, curvature, count)
             return basis, pivot_errors(columns, curvature, basis)
 
-        if len(columns) <= _SMALL_ORDER:
+        if self.is_single and len(columns) <= _SMALL_ORDER:
             return DenseFactor(*accurate(), root, None)
-        lower, errors = _cholesky(columns, curvature)
-        is_lost = jnp.any(errors > _CHOLESKY_ERROR)  # false if K is indefinite
-        quick = lambda: (jnp.concatenate([columns, lower, lower], axis=1), errors)
+        is_unrolled = len(columns) <= _UNROLLED_ORDER
+        table, error = (_inverted if is_unrolled else _triangular)(
+            columns, *_formed(columns, curvature)
+        )
+        is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
+        quick = lambda: (table, jnp.zeros(len(table), table.dtype))
         table, errors = lax.cond(is_lost, accurate, quick)
-        return DenseFactor(table, errors, root, ~is_lost)
+        return DenseFactor(table, errors, root, None if is_unrolled else ~is_lost)
 
 
 class DenseFactor(NamedTuple):
@@ -121,15 +131,28 @@ class DenseFactor(NamedTuple):
         return Move(move[m + count :], move[m : m + count], unweighted(move[:m]), energy)
 
 
-def _cholesky(columns: Array, curvature: Array) -> tuple[Array, Array]:
-    """The factor of K plus its rounding, and that rounding's share of each pivot."""
-    limits = jnp.finfo(columns.dtype)
-    matrix = curvature + columns @ columns.T
-    sizes = jnp.sum(columns * columns, axis=1) + jnp.abs(diagonal(curvature))
-    rounding = 4 * float(limits.eps) * len(matrix) ** 0.5 * sizes
-    floored = _plus_diagonal(matrix, rounding + float(limits.tiny / limits.eps))
-    lower = lax.linalg.cholesky(floored, symmetrize_input=False)
-    return lower, rounding / diagonal(lower) ** 2
+def _formed(columns: Array, curvature: Array) -> tuple[Array, Array]:
+    """K with its rounding added to its diagonal, and that rounding."""
+    limits, gram = jnp.finfo(columns.dtype), matmul(columns, columns.T)
+    sizes = diagonal(gram) + jnp.abs(diagonal(curvature))
+    rounding = _ROUNDINGS * float(limits.eps) * sum(columns.shape) ** 0.5 * sizes
+    return _plus_diagonal(curvature + gram, rounding + float(limits.tiny / limits.eps)), rounding
+
+
+def _inverted(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Array]:
+    """The table of the conjugate basis that Cholesky's factor gives, and its relative error."""
+    basis = inverse_factor(matrix)
+    table = jnp.concatenate([matmul(basis, columns), basis, basis], axis=1)
+    return table, jnp.sum(basis * basis * rounding[None, :])
+
+
+def _triangular(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Array]:
+    """The table with Cholesky's factor, and its relative error by a step of inverse iteration."""
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    force = jnp.sqrt(rounding) * probe(rounding.size, rounding.dtype)
+    weakest = cho_solve((lower, True), force)
+    error = jnp.sum(rounding * weakest * weakest) / jnp.sum(weakest * force)
+    return jnp.concatenate([columns, lower, lower], axis=1), error
 
 
 def _plus_diagonal(matrix: Array, entries: Array) -> Array:

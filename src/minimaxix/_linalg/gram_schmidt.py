@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .products import diagonal, identity, matvec, vecmat
+from .products import diagonal, identity, matvec
 from .reductions import reduce
 
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
 ROUNDINGS = 2
 # Within so many times that, the cost of a null vector is rounding too, and no slope.
 _COST_ROUNDINGS = 16
+# A longer inner product rounds by more than that, so each projection is then made twice.
+_SHORT_SUM = 16
 # So many vectors at a time make the projections products of matrices, which are far quicker.
 _PANEL = 32
 
@@ -40,8 +42,7 @@ def conjugate_basis(columns: Array, curvature: Array, n_costs: int) -> Array:
     floored = curvature + of_curvature + of_columns[None, :] + float(limits.tiny / limits.eps)
     unit = identity(n, columns.dtype)
     rows = jnp.concatenate([columns, unit, jnp.where(unit != 0, floored, curvature)], axis=1)
-    normalise = partial(_normalised, jnp.pad(of_columns, (m, n)), m, n_costs)
-    by_vectors = partial(_by_vectors, normalise, m)
+    by_vectors = partial(_by_vectors, jnp.pad(of_columns, (m, n)), m, n_costs)
     return by_vectors(rows) if n <= 2 * _PANEL else _by_panels(by_vectors, m, rows)
 
 
@@ -59,19 +60,36 @@ def _floors(columns: Array, curvature: Array) -> tuple[Array, Array]:
     return of_columns, rounding * len(columns) ** 0.5 * jnp.abs(curvature)
 
 
-def _by_vectors(normalise: Callable[[Array], Array], m: int, rows: Array) -> Array:
-    """Each vector is projected twice, which is enough (Kahan and Parlett)."""
+def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
+    """Modified Gram-Schmidt: normalise each vector, and project it out of the later ones."""
+    position, passes = np.arange(rows.shape[1]), 1 if m <= _SHORT_SUM else 2
+    is_image, is_cost = position < m, position < m + n_costs
+    faint = (_COST_ROUNDINGS * ROUNDINGS * float(jnp.finfo(rows.dtype).eps)) ** 2
 
     def project(count: Array, rows: Array) -> Array:
-        index = count >> 1
-        row = lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-        is_done = lax.iota(index.dtype, len(rows)) < index
-        row -= vecmat(jnp.where(is_done, matvec(rows, _dual(row, m)), 0), rows)
-        return lax.dynamic_update_index_in_dim(
-            rows, normalise(row), index, 0, allow_negative_indices=False
+        index = count >> (passes - 1)
+        at = partial(
+            lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
         )
+        row = at(rows)
+        products = rows * _dual(row, m)[None, :]
+        of_images, of_bending, roundings = reduce(
+            [
+                jnp.where(is_image[None, :], products, 0),
+                jnp.where(is_image[None, :], 0, products),
+                floors[None, :] * rows * rows,
+            ]
+        )
+        is_null = at(of_images) <= at(roundings)
+        overlaps = jnp.where(is_null, 0, of_images) + of_bending
+        is_noise = is_image | (is_cost & (floors * row * row <= faint * at(roundings)))
+        inverse = lax.rsqrt(at(overlaps))
+        unit = jnp.where(is_null & is_noise, 0, row)[None, :] * inverse
+        order = lax.iota(index.dtype, len(rows))[:, None]
+        projected = rows - jnp.where(order > index, overlaps[:, None] * inverse * unit, 0)
+        return jnp.where(order == index, unit, projected)
 
-    return lax.fori_loop(0, 2 * len(rows), project, rows)
+    return lax.fori_loop(0, passes * len(rows), project, rows)
 
 
 def _by_panels(within: Callable[[Array], Array], m: int, rows: Array) -> Array:
@@ -89,15 +107,3 @@ def _dual(row: Array, m: int) -> Array:
     """[A w, C w, 0], whose product with another row is their inner product in K."""
     bent = row[..., (row.shape[-1] + m) // 2 :]
     return jnp.concatenate([row[..., :m], bent, jnp.zeros_like(bent)], axis=-1)
-
-
-def _normalised(floors: Array, m: int, n_costs: int, row: Array) -> Array:
-    position, products = np.arange(row.size), row * _dual(row, m)
-    is_image, roundings = position < m, floors * row * row
-    image, bending, rounding = reduce(
-        [jnp.where(is_image, products, 0), jnp.where(is_image, 0, products), roundings]
-    )
-    is_null = image <= rounding
-    is_faint = roundings <= (_COST_ROUNDINGS * ROUNDINGS * jnp.finfo(row.dtype).eps) ** 2 * rounding
-    is_noise = is_null & (is_image | ((position < m + n_costs) & is_faint))
-    return jnp.where(is_noise, 0, row) * lax.rsqrt(jnp.where(is_null, 0, image) + bending)

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.compiling import compiled_once
+from .._linalg.compiling import as_separate_kernels, compiled_once
 from .._linalg.products import identity
 from .._linalg.stacks import cut, join
 from .._tracing.hoisting import hoist
 from .._tracing.program import Program
 from .._tracing.rewriting import guarded, perturbed
+
+# With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
+_TINY_JACOBIAN = 256
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +40,7 @@ class Problem:
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
         is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
+        is_single: Whether this is one plain call, which mostly waits for the compiler.
     """
 
     programs: tuple[Program, Program, Program] = field(metadata={"static": True})
@@ -49,6 +53,7 @@ class Problem:
     warm_multipliers: Array | None
     live: Array
     is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
+    is_single: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -115,6 +120,11 @@ class Problem:
         """The same problem, with all that does not depend on x computed now."""
         programs, constants = zip(*map(hoist, self.programs, self.constants), strict=True)
         return replace(self, programs=programs, constants=constants)
+
+    def counted(self, count: Array) -> Array:
+        """The counter of a loop, through which the loop is made quick to compile or to run."""
+        is_tiny = self.n * self.n_rows <= _TINY_JACOBIAN
+        return count if is_tiny and not self.is_single else as_separate_kernels(count)
 
     def one_sided(self) -> "Problem":
         return replace(self, is_one_sided=True) if self.n_eq else self

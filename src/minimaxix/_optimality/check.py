@@ -9,7 +9,6 @@ provided that this is below delta, the accuracy asked for. Here r is the gradien
 Lagrangian. Neither term changes under a linear change of variables.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -103,12 +102,10 @@ def certify(
     x: Array,
     multipliers: Array,
     is_last: Array,
-    counted: Callable[[Array], Array] = lambda count: count,
 ) -> tuple[Assessment, Array]:
     """The assessment of x, and the number of passes, each of which evaluates the derivatives.
 
-    If `is_last`, a failure is also examined for whether the precision is its cause. The count of
-    passes goes through `counted`.
+    If `is_last`, a failure is also examined for whether the precision is its cause.
     """
 
     def one_pass(old: _Pass) -> _Pass:
@@ -164,7 +161,7 @@ def certify(
         needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (finding == Finding.IMPROVABLE))
         return _Pass(
             point=select(old.is_ranking, old.point._replace(finding=ranked), point),
-            number=counted(old.number) + 1,
+            number=problem.counted(old.number) + 1,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
             is_suspect=~is_optimal,

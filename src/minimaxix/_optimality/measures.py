@@ -30,7 +30,7 @@ class Measures(NamedTuple):
     slopes: Array  # the sizes of the components' terms in it
     terms: Array  # and of all its terms
     curvature: Array  # the size of the diagonal of its Hessian
-    variation: Array  # how much F varies as each variable moves by 1
+    variation: Array  # how much F varies as each variable moves by its size, or by 1 if less
     curved_noise: Array  # the part of the noise that curvature makes of the rounding of x
 
     def lengths(self, scale: Array) -> Array:
@@ -71,7 +71,8 @@ def measure(
         slacks, of_f = join([below, apart]), join([of_f, of_constraints])
 
     curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0)
-    variation, curved = reduce([slopes + curvature, curvature * grain * grain])
+    near = jnp.clip(jnp.abs(x), problem.typical, 1)
+    variation, curved = reduce([(slopes + curvature * near) * near, curvature * grain * grain])
     noise = jnp.maximum(mean_noise, top_noise) + curved
     residual = jacobian.pull(multipliers)
     return Measures(

@@ -94,9 +94,11 @@ def _active_set(problem: Problem, point: Assessment, system: System) -> ActiveSe
     x, z, tol = point.x, point.multipliers, problem.tol
     at = measure(problem, x, point.rows, z, system, system.curvature, point.value)
     # Where F has an offset, or is near zero, its own size says nothing about its changes.
+    near = jnp.minimum(jnp.abs(x), 1)
+    least = _FAINT * jnp.sum((at.slopes + at.curvature * near) * near)
     size = jnp.maximum(jnp.abs(x), problem.typical)
-    scale = jnp.sum((at.slopes + at.curvature * size) * size)
-    scale = jnp.clip(point.scale, _FAINT * scale, scale) + at.noise / tol
+    most = jnp.sum((at.slopes + at.curvature * size) * size)
+    scale = jnp.clip(point.scale, least, most) + at.noise / tol
     scale = jnp.where(scale > 0, scale, 1)
     natural = at.lengths(scale)
     slopes = system.pull_size(jnp.where(problem.is_component & (z * scale > at.slacks), z, 0))

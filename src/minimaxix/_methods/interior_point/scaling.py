@@ -128,9 +128,11 @@ def _local_scales(system: System, iterate: Iterate, memory: Memory, seen: Estima
         jnp.abs(seen.value) + iterate.epigraph_slack + seen.measures.gap,
     )
     stiffness = (system.bend_size(unit) + slopes) / unit
-    slope, variation = reduce([slopes * unit, stiffness * unit * unit])
+    slope, variation, over_one = reduce(
+        [slopes * unit, stiffness * unit * unit, slopes + curvature]
+    )
     # Constraints may need a far longer move than F notices, so a move of 1 counts too.
-    least = jnp.fmin(jnp.maximum(variation, seen.variation), memory.least_variation)
+    least = jnp.fmin(jnp.maximum(variation, over_one), memory.least_variation)
     return Scales(unit, slope, stiffness, variation, least)
 
 
