@@ -41,7 +41,6 @@ class Memory(NamedTuple):
     stretch: Array  # the last step as a multiple of Newton's; zero if it was rejected
     damping: Array  # the shift that the line searches ask for
     convexity: Array  # the last shift that the inertia asked for
-    proximity: Array  # the fading weight that keeps the first steps near the start
     trust: Array  # over how many times their size the variables act about linearly
     least_variation: Array  # of the Lagrangian, which is about the objective's own
     is_first: Array

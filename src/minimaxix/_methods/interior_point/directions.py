@@ -150,6 +150,8 @@ def _rises(
     )
     distance = length * predictor.overshoot * predictor.radius[0] / at.scales.unit[0]
     trust = jnp.fmax(_LINEAR * distance * straight / bent, 1)
+    # A row that plunges far from its limit must not take over the correction.
+    rises = jnp.maximum(rises, -slacks - jnp.abs(linear))
     rises = jnp.where(jnp.isfinite(bent / length), rises / length, 0)
     return jnp.pad(rises, (0, at.slacks.size - rows.size)), jnp.minimum(
         trust, 1 / barrier.problem.eps

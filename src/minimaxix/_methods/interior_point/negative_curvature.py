@@ -23,8 +23,10 @@ def is_due(barrier: Barrier, newton: NewtonSystem, at: Scaled, predictor: Predic
     return newton.is_indefinite & (newton.shift > NEGLIGIBLE_SHIFT) & is_arrested
 
 
-def force(newton: NewtonSystem, at: Scaled, is_due: Array) -> Array:
+def force(newton: NewtonSystem, at: Scaled, predictor: Predictor, is_due: Array) -> Array:
     """An irregular force, which the nearly singular matrix turns along the negative curvature."""
     unit = at.scales.unit
-    size = jnp.where(is_due, _STRENGTH * newton.shift, 0)
-    return size * newton.metric * unit * probe(unit.size, unit.dtype)
+    irregular = newton.metric * unit * probe(unit.size, unit.dtype)
+    # Of its two senses, this is the one that does not lead uphill.
+    size = jnp.where(jnp.sum(irregular * predictor.affine.x) < 0, -newton.shift, newton.shift)
+    return jnp.where(is_due, _STRENGTH * size, 0) * irregular

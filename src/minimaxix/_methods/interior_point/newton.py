@@ -59,7 +59,9 @@ class NewtonSystem:
         )
         anchor = _anchor(barrier, at) / scales.unit**2
         diagonal = barrier.per_variable(self.weights, signed=False) + anchor
-        diagonal += memory.proximity * barrier_term / scales.unit**2
+        # The barrier pushes away a variable that only idle rows use. A proximal term of its own
+        # strength holds that to a unit a step, or to as far as the rows are linear.
+        diagonal += barrier_term / (memory.trust * scales.unit) ** 2
         # Large terms that cancel raise F by their rounding, which a move has to be worth.
         rounding = _ROUNDING_PENALTY * problem.eps * at.seen.measures.slopes
         rounding *= rounding / at.gap

@@ -20,6 +20,9 @@ _TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
 _ARMIJO, _STRETCHED_ARMIJO = 1e-4, 0.3
 # Newton's step repeats itself if its squared cosine with the last, and their ratio, exceed these.
 _PARALLEL, _REPEATED = 0.98, 0.6
+# A slack counts for at most this many times its prediction, and its dual shrinks by the rest. On
+# a row that falls ever faster, as -exp(x) does, the barrier would otherwise have no minimum.
+_CREDIT = 2
 # u falls at most this much faster than a slack may.
 _ELASTIC_FALL = 0.01
 # The rounding of the constraints, in widths and machine epsilons.
@@ -48,6 +51,7 @@ class _Trial(NamedTuple):
     x: Array
     epigraph_slack: Array
     elastic_slack: Array
+    surplus: Array
     fraction: Array
     is_accepted: Array
     number: Array
@@ -106,20 +110,28 @@ def search(
         predicted = jnp.maximum(at.slacks + along(first.slacks, second.slacks), kept * at.slacks)
         elastic = at.elastic + along(first.levels[-1], second.levels[-1])
         elastic = jnp.maximum(elastic, _ELASTIC_FALL * kept * at.elastic)
-        new, change = _merit_change(barrier, at, x, predicted, elastic, predictor.mu, penalty)
+        new, surplus, change = _merit_change(
+            barrier, at, x, predicted, elastic, predictor.mu, penalty
+        )
         share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
         is_enough = change <= share * jnp.minimum(slope, 0) + noise
         is_accepted = jnp.isfinite(change) & is_enough | is_forced & jnp.isfinite(
             new.epigraph_slack + new.elastic_slack
         )
         return _Trial(
-            x, new.epigraph_slack, new.elastic_slack, fraction, is_accepted, last.number + 1
+            x,
+            new.epigraph_slack,
+            new.elastic_slack,
+            surplus,
+            fraction,
+            is_accepted,
+            last.number + 1,
         )
 
-    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
+    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack, jnp.ones_like(at.slacks)
     start = _Trial(*here, jnp.ones_like(length), jnp.array(False), jnp.int32(0))
     trial = while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
-    duals = iterate.duals + dual_length * change_in_duals
+    duals = (iterate.duals + dual_length * change_in_duals) / trial.surplus
     moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
     is_runaway = (overshoot > _RUNAWAY) & (at.violation > _FELT_VIOLATION) & ~memory.is_restoring
     return Step(
@@ -138,8 +150,8 @@ def _merit_change(
     elastic: Array,
     mu: Array,
     penalty: Array,
-) -> tuple[Iterate, Array]:
-    """The iterate at x, and how much higher the barrier function is there.
+) -> tuple[Iterate, Array, Array]:
+    """The iterate at x, each slack over its credited part, and the rise of the barrier function.
 
     The levels follow the true rows, so that each row keeps half of its `predicted` slack.
     """
@@ -158,7 +170,9 @@ def _merit_change(
         # A small penalty must not let a large violation grow.
         growth = violation - jnp.maximum(at.violation, restoration.WIDEST_ELASTIC)
         change += jnp.fmax(at.scales.slope - penalty, 0) * jnp.maximum(growth, 0)
-    return new, change - mu * jnp.sum(jnp.log(barrier.slacks(new, rows, value) / at.slacks))
+    slacks = barrier.slacks(new, rows, value)
+    credited = jnp.minimum(slacks, _CREDIT * jnp.maximum(predicted, at.slacks))
+    return new, slacks / credited, change - mu * jnp.sum(jnp.log(credited / at.slacks))
 
 
 def _damping(damping: Array, shift: Array, trial: _Trial, is_runaway: Array) -> Array:

@@ -19,8 +19,6 @@ _MARGIN = 0.01
 _LEAST_SLACK = 0.1
 # A warm start takes the solution to have moved by this share of a unit.
 _DRIFT = 0.01
-# The first steps are held near the start with this share of the barrier parameter.
-_PROXIMITY = 0.01
 
 
 def first_iterate(
@@ -44,7 +42,6 @@ def first_memory(x: Array) -> Memory:
         stretch=zero + 1,
         damping=zero,
         convexity=zero,
-        proximity=zero + _PROXIMITY,
         trust=zero + 1,
         least_variation=zero + jnp.inf,
         is_first=jnp.array(True),

@@ -16,8 +16,6 @@ from .search import search
 
 # A search that fails under this shift has tried steps too short to matter.
 _HOPELESS_SHIFT = 1e6
-# The proximal term keeps this share from step to step, and less where the rows are linear.
-_PROXIMITY_DECAY = 0.1
 
 
 def step(
@@ -37,7 +35,7 @@ def step(
     newton = NewtonSystem(barrier, system, at, memory, on_u, live & is_smooth)
     predictor = predict(barrier, system, newton, at, memory)
     at_saddle = negative_curvature.is_due(barrier, newton, at, predictor)
-    force = negative_curvature.force(newton, at, at_saddle)
+    force = negative_curvature.force(newton, at, predictor, at_saddle)
     corrector = correct(barrier, system, newton, at, predictor, force)
 
     # Step length.
@@ -74,7 +72,6 @@ def step(
         stretch=moved.fraction,
         damping=jnp.where(is_perturbed, 0, moved.damping),
         convexity=jnp.where(newton.is_indefinite, newton.shift, memory.convexity),
-        proximity=_PROXIMITY_DECAY * memory.proximity / corrector.trust**2,
         trust=corrector.trust,
         least_variation=at.scales.least_variation,
         is_first=jnp.array(False),
