@@ -1,6 +1,7 @@
 """The loop: it steps a method until a point looks optimal, and then asks for a certificate."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .._optimality.check import Assessment, Finding, blank, certify, completed
 from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
+from .continuation import Continuation, with_continuation
 from .status import RUNNING, Status
 from .stopping import Progress, diagnose, failure, no_progress, track
 from .verbose import print_step
@@ -86,6 +88,7 @@ class _Round(NamedTuple):
 
 def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
     problem, x0 = replace(problem, is_single=settings.is_single), problem.clip(x0)
+    settings = replace(settings, method=with_continuation(settings.method, problem))
     # Where a variable is this small, F cannot have noticed it at the start.
     faint = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(x0), 1)
     first_size = jnp.max(jnp.abs(x0), initial=1)
@@ -216,8 +219,10 @@ def _certify(
     # Relative to an optimum of zero no other point is near, so the limit itself has to be tried.
     zero = smallest_slack(problem) * jnp.sign(seen.x) if problem.has_bounds else 0
     x = jnp.where(is_limit & (jnp.abs(seen.x) <= faint), problem.clip(zero + 0 * seen.x), seen.x)
-    subset = Subset.of(problem, seen.chosen)
-    point, passes = certify(subset, settings.method.linearise, x, seen.multipliers, has_failed)
+    subset, check = Subset.of(problem, seen.chosen), certify
+    if isinstance(settings.method, Continuation):
+        check = partial(settings.method.certify, carry.state, seen.error)
+    point, passes = check(subset, settings.method.linearise, x, seen.multipliers, has_failed)
 
     is_optimal = point.finding == Finding.OPTIMAL
     is_optimal &= jnp.where(

@@ -31,6 +31,8 @@ class Method(ABC):
 
     Report: ClassVar[type[Report]] = Report
     patience: ClassVar[int] = 30
+    # Whether the functions may change a little between steps, as soft spectra do.
+    _follows_changes: ClassVar[bool] = False
 
     @property
     def is_dense(self) -> bool:

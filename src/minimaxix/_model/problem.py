@@ -14,7 +14,7 @@ from .._linalg.products import identity
 from .._linalg.stacks import cut, join
 from .._tracing.hoisting import hoist
 from .._tracing.program import Program
-from .._tracing.rewriting import guarded, perturbed
+from .._tracing.rewriting import guarded, perturbed, softened
 
 # With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
 _TINY_JACOBIAN = 256
@@ -41,6 +41,7 @@ class Problem:
             the whole batch ends, so every inner loop should stop at once when this is false.
         is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
         is_single: Whether this is one plain call, which mostly waits for the compiler.
+        widths: `None`, or for each program the widths over which its spectra are softened.
     """
 
     programs: tuple[Program, Program, Program] = field(metadata={"static": True})
@@ -54,6 +55,7 @@ class Problem:
     live: Array
     is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
     is_single: bool = field(default=False, kw_only=True, metadata={"static": True})
+    widths: tuple[Array, ...] | None = field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -239,7 +241,10 @@ class Problem:
 
     def evaluate(self, index: int, x: Array) -> Array:
         """The outputs of one of `programs`."""
-        return self._outputs(index, guarded(self.programs[index]), self.constants[index], x)
+        program, constants = guarded(self.programs[index]), self.constants[index]
+        if self.widths is not None and (widths := self.widths[index]).size:
+            program, constants = softened(program, widths), [widths, *constants]
+        return self._outputs(index, program, constants, x)
 
     def _outputs(self, index: int, program: Program, constants: list[Any], x: Array) -> Array:
         return program(constants, x)

@@ -1,7 +1,9 @@
-"""Two variants of a program: one safe to differentiate, and one that shows its own rounding."""
+"""Variants of a program: safe to differentiate, showing its own rounding, or with soft spectra."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .program import Program
+from .._linalg.soft_spectrum import soft_eigenvalues, soft_singular_values
+from .program import Program, flatten
 from .walker import as_call, bind, equations, inputs_of, interpret
 
 # Takes an equation, its inputs, and the variant's extra constants.
@@ -28,6 +31,10 @@ _SINGULAR: dict[str, Callable[..., Array]] = {
 }
 _REGULAR_POINT = 0.5  # for all of them
 _CANCELLING = ("add", "sub")
+# For each decomposition, which of its outputs holds the values.
+_SPECTRA = {"eigh": 1, "svd": 0}
+# The curvature of a soft spectrum has the cube of the order as its number of entries.
+LARGEST_SOFT_ORDER = 300
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 _variants: WeakKeyDictionary[Jaxpr, dict[str, Jaxpr | None]] = WeakKeyDictionary()
@@ -57,12 +64,71 @@ def perturbed(program: Program, dtype: Any) -> Program | None:
     turns = count(1)
 
     def rule(eqn: JaxprEqn, inputs: list[Any], extra: Sequence[Array]) -> Sequence[Array]:
-        (total,), phase = bind(eqn, inputs), next(turns) * _GOLDEN_RATIO % 1
+        outputs, phase = list(bind(eqn, inputs)), next(turns) * _GOLDEN_RATIO % 1
         factor = phase - 1.25 if phase < 0.5 else phase + 0.25
-        size = lax.stop_gradient(lax.max(*map(lax.abs, inputs)))
-        return [total + (extra[0].astype(total.dtype) * factor) * size]
+        position = _SPECTRA.get(eqn.primitive.name, 0)
+        total = outputs[position]
+        if eqn.primitive.name in _SPECTRA:  # each value is rounded like the largest
+            size = jnp.max(jnp.abs(total), axis=-1, keepdims=True)
+        else:
+            size = lax.max(*map(lax.abs, inputs))
+        error = (extra[0].astype(total.dtype) * factor) * lax.stop_gradient(size)
+        outputs[position] = total + error
+        return outputs
 
-    return _variant(program, "perturbed", _CANCELLING, rule, (jax.ShapeDtypeStruct((), dtype),))
+    targets = (*_CANCELLING, *_SPECTRA)
+    return _variant(program, "perturbed", targets, rule, (jax.ShapeDtypeStruct((), dtype),))
+
+
+def softened(program: Program, widths: Array) -> Program:
+    """The program with soft eigenvalues and singular values, and `widths` as its first constant.
+
+    There is a width for each entry of `spectral_sizes`.
+    """
+    used = 0
+
+    def rule(eqn: JaxprEqn, inputs: list[Any], extra: Sequence[Array]) -> Sequence[Array]:
+        nonlocal used
+        (matrix,), outputs = inputs, list(bind(eqn, inputs))
+        batch, position = matrix.shape[:-2], _SPECTRA[eqn.primitive.name]
+        start, used = used, used + math.prod(batch)
+        width = extra[0][start:used].reshape(batch).astype(outputs[position].dtype)
+        if eqn.primitive.name == "svd":
+            outputs[position] = soft_singular_values(matrix, width)
+        else:
+            half = matrix if eqn.params.get("lower", True) else matrix.conj().mT
+            whole = jnp.tril(half) + jnp.tril(half, -1).conj().mT
+            outputs[position] = soft_eigenvalues(whole, width)
+        return outputs
+
+    extra = (jax.ShapeDtypeStruct(widths.shape, widths.dtype),)
+    variant = _variant(program, "softened", _SPECTRA, rule, extra)
+    assert variant is not None
+    return variant
+
+
+def spectral_sizes(program: Program, constants: Sequence[Any], x: Array) -> Array:
+    """The largest entry of each matrix whose spectrum `softened` replaces."""
+    sizes = []
+
+    def rule(eqn: JaxprEqn, inputs: list[Any], _: Any) -> Sequence[Array]:
+        sizes.append(jnp.max(jnp.abs(inputs[0]), axis=(-2, -1)))
+        return bind(eqn, inputs)
+
+    if program.uses(*_SPECTRA):
+        _run(program.jaxpr, _SPECTRA, rule, (), [*constants, *program.variables.split(x)])
+    return flatten(sizes, x.dtype)
+
+
+def has_spectra(program: Program) -> bool:
+    """Whether `softened` has anything to replace."""
+
+    def within(jaxpr: Jaxpr) -> bool:
+        calls = filter(None, map(as_call, jaxpr.eqns))
+        is_here = any(_is_target(_SPECTRA, eqn) for eqn in jaxpr.eqns)
+        return is_here or any(within(call.jaxpr) for call in calls)
+
+    return program.uses(*_SPECTRA) and within(program.jaxpr)
 
 
 def _variant(
@@ -80,19 +146,37 @@ def _variant(
 def _rewrite(
     jaxpr: Jaxpr, targets: Collection[str], rule: _Rule, extra: Sequence[Any]
 ) -> Jaxpr | None:
-    """`rule` in place of the real `targets`, at any depth of plain calls; loops stay whole."""
-
-    def is_target(eqn: JaxprEqn) -> bool:
-        types = [getattr(atom.aval, "dtype", bool) for atom in eqn.invars]
-        return eqn.primitive.name in targets and all(jnp.issubdtype(t, jnp.floating) for t in types)
-
-    def run(extra: Sequence[Array], inputs: Sequence[Any]) -> list[Any]:
-        def apply(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Array]:
-            if (call := as_call(eqn)) is not None and any(map(is_target, equations(call.jaxpr))):
-                return interpret(call.jaxpr, [*call.constants, *inputs], apply)
-            return rule(eqn, inputs, extra) if is_target(eqn) else bind(eqn, inputs)
-
-        return interpret(jaxpr, inputs, apply)
-
+    run = partial(_run, jaxpr, targets, rule)
     closed = jax.make_jaxpr(run)(extra, [var.aval for var in inputs_of(jaxpr)])
     return None if closed.consts else closed.jaxpr
+
+
+def _run(
+    jaxpr: Jaxpr,
+    targets: Collection[str],
+    rule: _Rule,
+    extra: Sequence[Array],
+    inputs: Sequence[Any],
+) -> list[Any]:
+    """`rule` in place of the `targets`, at any depth of plain calls; loops stay whole."""
+    is_target = partial(_is_target, targets)
+
+    def apply(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Array]:
+        if (call := as_call(eqn)) is not None and any(map(is_target, equations(call.jaxpr))):
+            return interpret(call.jaxpr, [*call.constants, *inputs], apply)
+        return rule(eqn, inputs, extra) if is_target(eqn) else bind(eqn, inputs)
+
+    return interpret(jaxpr, inputs, apply)
+
+
+def _is_target(targets: Collection[str], eqn: JaxprEqn) -> bool:
+    """Whether it is one of `targets`, on real numbers or for a whole spectrum."""
+    if eqn.primitive.name not in targets:
+        return False
+    if eqn.primitive.name in _SPECTRA:
+        shape = getattr(eqn.invars[0].aval, "shape", (0, 0))
+        order = shape[-1] + (shape[-2] if eqn.primitive.name == "svd" else 0)
+        is_whole = eqn.params.get("subset_by_index") in (None, (0, min(shape[-2:])))
+        return is_whole and 0 not in shape and 1 < order <= LARGEST_SOFT_ORDER
+    types = [getattr(atom.aval, "dtype", bool) for atom in eqn.invars]
+    return all(jnp.issubdtype(t, jnp.floating) for t in types)

@@ -77,6 +77,7 @@ class Smoothing(Method):
     optimizer: optax.GradientTransformation | None = None
 
     patience: ClassVar[int] = 20
+    _follows_changes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
