@@ -42,6 +42,8 @@ class Cause(IntEnum):
     KINK = 8
     BANDWIDTH = 9
     PRECISION = 10
+    ROOT = 16
+    SPECTRUM = 17
 
 
 _MESSAGES = {
@@ -99,6 +101,15 @@ _DETAILS = {
         "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"
         " across. Return the components and let the solver take their max; for max |f_i|, pass"
         " absolute=True."
+    ),
+    Cause.ROOT: (
+        "This point lies on a kink, where a norm or a sqrt within a function is zero. Return the"
+        " squared norm, or round the kink off as sqrt(u + width**2)."
+    ),
+    Cause.SPECTRUM: (
+        "This point lies on a kink, where eigenvalues or singular values meet. mx.InteriorPoint()"
+        " solves such problems if the values come from eigvalsh or svd, outside any loop, and the"
+        " matrix is of order 300 at most (for svd, rows plus columns)."
     ),
 }
 

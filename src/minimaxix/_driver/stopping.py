@@ -9,6 +9,7 @@ from .._methods.protocol import Method
 from .._model.problem import Problem
 from .._optimality.check import Assessment, Finding
 from .._optimality.estimate import Estimate
+from .._optimality.kinks import is_at_kink
 from .._optimality.report import Report
 from .status import RUNNING, Cause, Status
 
@@ -102,11 +103,24 @@ def diagnose(
         Cause.EQ: unassessed & ~is_finite(h),
         Cause.DERIVATIVE: unassessed,
         Cause.BANDWIDTH: point.finding == Finding.INCOMPLETE,
+        **_kinks(problem, point, gave_up),
         Cause.PRECISION: gave_up & (point.finding == Finding.UNRESOLVED),
         Cause.SADDLE: (status == Status.STALLED) & (point.finding == Finding.SADDLE),
-        Cause.KINK: gave_up & any(program.has_kinks for program in problem.programs),
     }
-    return _first(overrides, status), _first(causes, Cause.NONE)
+    # A solve can also end near a kink, by stepping to and fro across it.
+    is_kinked = gave_up & any(program.has_kinks for program in problem.programs)
+    return _first(overrides, status), _first(causes, int(Cause.KINK) * is_kinked)
+
+
+def _kinks(problem: Problem, point: Assessment, gave_up: Array) -> dict[Cause, Array]:
+    """The likeliest operation to make a kink, if there is any, and whether x lies on one."""
+    suspects = {
+        Cause.SPECTRUM: any(program.uses("eigh", "eig", "svd") for program in problem.programs),
+        Cause.KINK: any(program.has_kinks for program in problem.programs),
+        Cause.ROOT: any(program.uses("sqrt") for program in problem.programs),
+    }
+    likeliest = [cause for cause, is_used in suspects.items() if is_used][:1]
+    return {cause: is_at_kink(problem, point, gave_up) for cause in likeliest}
 
 
 def _is_flat(problem: Problem, point: Assessment, progress: Progress) -> Array:
