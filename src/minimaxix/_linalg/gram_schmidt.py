@@ -19,7 +19,7 @@ from .reductions import reduce
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
 ROUNDINGS = 2
 # Within so many times that, the cost of a null vector is rounding too, and no slope.
-_COST_ROUNDINGS = 16
+COST_ROUNDINGS = 16
 # A longer inner product rounds by more than that, so each projection is then made twice.
 _SHORT_SUM = 16
 # So many vectors at a time make the projections products of matrices, which are far quicker.
@@ -64,7 +64,7 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
     """Modified Gram-Schmidt: normalise each vector, and project it out of the later ones."""
     position, passes = np.arange(rows.shape[1]), 1 if m <= _SHORT_SUM else 2
     is_image, is_cost = position < m, position < m + n_costs
-    faint = (_COST_ROUNDINGS * ROUNDINGS * float(jnp.finfo(rows.dtype).eps)) ** 2
+    faint = (COST_ROUNDINGS * ROUNDINGS * float(jnp.finfo(rows.dtype).eps)) ** 2
 
     def project(count: Array, rows: Array) -> Array:
         index = count >> (passes - 1)

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kkt.protocol import Factor, Form, Linearise
+from .._kkt.protocol import Form, Linearise
 from .._linalg.compiling import while_loop
+from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
 from .._linalg.reductions import reduce
 from .._linalg.stacks import join
@@ -151,12 +152,15 @@ def certify(
             finding=finding,
         )
 
-        has_lost_pivot, is_ill_conditioned = _conditioning(problem, factor)
+        has_lost_pivot, worst_kept = _pivots(factor.errors)
         data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
         is_zero = jnp.abs(at.value) <= at.noise
         is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
         is_doubtful = is_blurred | (has_lost_pivot & ~is_zero)
-        is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful)
+        # Along a direction that the active rows leave free, a slope this faint passed for zero.
+        may_hide_slope = COST_ROUNDINGS * worst_kept * jnp.abs(at.value) > delta
+        is_ill_conditioned = worst_kept > _GAP * problem.eps**0.5
+        is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful | may_hide_slope)
         ranked = jnp.where(is_unresolved, jnp.int32(Finding.UNRESOLVED), old.point.finding)
         needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (finding == Finding.IMPROVABLE))
         return _Pass(
@@ -243,15 +247,14 @@ def _improved(
     return jnp.where(is_idle, 0, new)
 
 
-def _conditioning(problem: Problem, factor: Factor) -> tuple[Array, Array]:
-    """Whether a pivot is lost, and whether one of the others has lost half its digits.
+def _pivots(errors: Array) -> tuple[Array, Array]:
+    """Whether a pivot is lost, and the largest relative error of the others.
 
     Redundant variables lose a pivot too, but leave a wide gap to the others. Without such a gap
     the rank is unknown, and a direction that lowers F may hide in the rounding.
     """
-    errors = factor.errors
     worst, worst_kept = reduce(maxima=[errors, jnp.where(errors < _LOST, errors, 0)])
-    return worst >= _LOST, worst_kept > _GAP * problem.eps**0.5
+    return worst >= _LOST, worst_kept
 
 
 def completed(problem: Problem, point: Assessment, chosen: Array | None) -> Assessment:

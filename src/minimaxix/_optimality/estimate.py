@@ -75,7 +75,8 @@ def estimate(
     room = jnp.array(jnp.inf, x.dtype)
     if problem.has_bounds:
         room = distances_to_bounds(problem, x, at.residual)
-    moves = jnp.fmin(lengths, jnp.minimum(room, _LONGEST_MOVE * jnp.maximum(jnp.abs(x), 1)))
+    longest = jnp.minimum(room, _LONGEST_MOVE * jnp.maximum(jnp.abs(x), 1))
+    moves = jnp.fmin(at.lengths(scale + at.noise), longest)
     rounding = ROUNDINGS * problem.eps * at.terms + jnp.sqrt(at.curvature) * jnp.sqrt(
         at.curved_noise
     )

@@ -30,6 +30,8 @@ _KEPT, _ENDGAME = 0.01, 0.1
 _RADIUS = 10
 # The rows count as linear as far as they stay within this share of their tangents' rise.
 _LINEAR = 0.1
+# A rise is the difference of two rounded values, so up to this many roundings it may be noise.
+_NOISY_RISE = 2
 
 
 class Predictor(NamedTuple):
@@ -43,8 +45,8 @@ class Predictor(NamedTuple):
     centring: Array
     mu: Array  # the barrier parameter to aim for
     kept: Array  # the share of each slack that must remain
-    radius: Array  # how far each variable may move
-    overshoot: Array  # the affine step, in radii
+    radius: Array  # how many units a variable may move
+    reach: Array  # the affine step, in units
 
 
 class Corrector(NamedTuple):
@@ -80,14 +82,10 @@ def predict(
     )
     primal, dual = (to_boundary(rate, 0.0) for rate in fastest)
     predicted = jnp.maximum(at.gap + primal * of_primal + dual * (of_dual + primal * of_both), 0)
-    radius = (
-        jnp.where(newton.is_indefinite, 1, _RADIUS).astype(duals.dtype)
-        * memory.trust
-        * at.scales.unit
-    )
-    curved, damped, overshoot = reduce(
+    radius = jnp.where(newton.is_indefinite, memory.trust, _RADIUS * memory.trust)
+    curved, damped, reach = reduce(
         [affine.x * system.bend(affine.x), newton.damping * affine.x * affine.x],
-        [jnp.abs(affine.x) / radius],
+        [jnp.abs(affine.x) / at.scales.unit],
     )
     bending = jnp.abs(curved) + damped
     distance = (at.gap + bending) / at.seen.scale
@@ -103,7 +101,7 @@ def predict(
         distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**0.4, _KEPT), _KEPT
     )
     primal, dual, bending, centring, mu, kept = together(primal, dual, bending, centring, mu, kept)
-    return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, overshoot)
+    return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, reach)
 
 
 def correct(
@@ -111,6 +109,7 @@ def correct(
     system: System,
     newton: NewtonSystem,
     at: Scaled,
+    memory: Memory,
     predictor: Predictor,
     force: Array,
 ) -> Corrector:
@@ -121,7 +120,7 @@ def correct(
     )
     # A predictor that is blocked early says little about the products at the end of the step.
     share = jnp.minimum(2 * jnp.minimum(predictor.primal, predictor.dual), 1)
-    rises, trust = _rises(barrier, system, at, predictor)
+    rises, trust = _rises(barrier, system, at, memory, predictor)
     second = newton.correction(affine.slacks * affine.duals * share, rises, force)
     # A correction longer than the step that it corrects is beyond its Taylor series.
     step, correction, pushed = reduce(
@@ -132,27 +131,24 @@ def correct(
 
 
 def _rises(
-    barrier: Barrier, system: System, at: Scaled, predictor: Predictor
+    barrier: Barrier, system: System, at: Scaled, memory: Memory, predictor: Predictor
 ) -> tuple[Array, Array]:
     """How far the rows rise above their tangents along the predictor, for each unit of length.
 
     Also how many units away, by that measure, they stop being linear.
     """
     x, rows = at.iterate.x, at.seen.rows
-    length = jnp.minimum(predictor.primal, 1 / predictor.overshoot)
+    length = jnp.minimum(predictor.primal, predictor.radius / predictor.reach)
     move = length * predictor.affine.x
     margins = [predictor.kept * slack for slack in barrier.bound_slacks(x)]
     probe = barrier.confine(x + jnp.where(jnp.isfinite(move), move, 0), margins)
     linear, slacks = system.push(probe - x), at.slacks[: rows.size]
     rises = barrier.problem.rows(probe) - rows - linear
-    bent, straight = reduce(
-        [(jnp.abs(rises) + at.seen.measures.row_noise) / slacks, jnp.abs(linear) / slacks]
-    )
-    distance = length * predictor.overshoot * predictor.radius[0] / at.scales.unit[0]
-    trust = jnp.fmax(_LINEAR * distance * straight / bent, 1)
-    # A row that plunges far from its limit must not take over the correction.
-    rises = jnp.maximum(rises, -slacks - jnp.abs(linear))
+    noise = at.seen.measures.row_noise
+    bent, blurred, straight = reduce([a / slacks for a in (jnp.abs(rises), noise, jnp.abs(linear))])
+    trust = _LINEAR * length * predictor.reach * straight / (bent + blurred)
+    # A move too short to show a rise is no evidence against the trust that longer ones earned.
+    trust = jnp.fmax(trust, jnp.where(bent <= _NOISY_RISE * blurred, memory.trust, 1))
     rises = jnp.where(jnp.isfinite(bent / length), rises / length, 0)
-    return jnp.pad(rises, (0, at.slacks.size - rows.size)), jnp.minimum(
-        trust, 1 / barrier.problem.eps
-    )
+    most = float(jnp.finfo(x.dtype).max) ** 0.5
+    return jnp.pad(rises, (0, at.slacks.size - rows.size)), jnp.minimum(trust, most)

@@ -38,7 +38,7 @@ class NewtonSystem:
     Attributes:
         metric: The diagonal that a shift multiplies, and that measures a step.
         shift: The multiple of the metric that made the matrix positive definite.
-        damping: The diagonal that holds the step back: the shift's and the anchor's.
+        damping: The diagonal that holds the step back: all but the derivatives' and the bounds'.
         is_indefinite: Whether the matrix needed more shift than the line searches asked for.
         is_valid: False if no shift would do, as when a derivative is NaN.
     """
@@ -57,16 +57,14 @@ class NewtonSystem:
         self.metric = (
             jnp.where(at.is_settled, scales.stiffness, round_) + barrier_term / scales.unit**2
         )
-        anchor = _anchor(barrier, at) / scales.unit**2
-        diagonal = barrier.per_variable(self.weights, signed=False) + anchor
         # The barrier pushes away a variable that only idle rows use. A proximal term of its own
         # strength holds that to a unit a step, or to as far as the rows are linear.
-        diagonal += barrier_term / (memory.trust * scales.unit) ** 2
+        proximal = (barrier_term / memory.trust**2 + _anchor(barrier, at)) / scales.unit**2
         # Large terms that cancel raise F by their rounding, which a move has to be worth.
         rounding = _ROUNDING_PENALTY * problem.eps * at.seen.measures.slopes
         rounding *= rounding / at.gap
-        diagonal += rounding
         self._force = rounding * (memory.start - at.iterate.x)
+        diagonal = barrier.per_variable(self.weights, signed=False) + proximal + rounding
         if barrier.fixed is not False:
             diagonal += jnp.where(barrier.fixed, problem.eps**-2, 0) * self.metric
 
@@ -81,7 +79,7 @@ class NewtonSystem:
         )
         self._factor, self.shift = _correct_inertia(system, form, self.metric, least, memory, live)
         self.is_indefinite, self.is_valid = self.shift > least, self._factor.is_definite
-        self.damping = self.shift * self.metric + anchor
+        self.damping = self.shift * self.metric + proximal + rounding
 
     def toward(self, target: Array | float, u_change: Array) -> Direction:
         """The Newton step to `slack * dual = target` and to u changed as asked, if it can be."""

@@ -80,7 +80,7 @@ def search(
     old, metric = memory.direction, newton.metric
     overlap, old_size, size, overshoot = reduce(
         [metric * first.x * old, metric * old * old, metric * first.x * first.x],
-        [jnp.abs(first.x + second.x) / predictor.radius],
+        [jnp.abs(first.x + second.x) / (predictor.radius * at.scales.unit)],
     )
     length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
     # Double the step while Newton keeps repeating itself, as it does on exp and high powers.

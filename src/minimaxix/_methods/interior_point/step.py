@@ -36,7 +36,7 @@ def step(
     predictor = predict(barrier, system, newton, at, memory)
     at_saddle = negative_curvature.is_due(barrier, newton, at, predictor)
     force = negative_curvature.force(newton, at, predictor, at_saddle)
-    corrector = correct(barrier, system, newton, at, predictor, force)
+    corrector = correct(barrier, system, newton, at, memory, predictor, force)
 
     # Step length.
     moved = search(
