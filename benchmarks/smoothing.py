@@ -14,8 +14,6 @@ CONVEX = [
     *("cb2", "rosen_suzuki", "davidon2", "wong2", "polak1", "polak2"),
     *("makela3", "goffin", "maxquad", "oet1", "wong3_linear"),
 ]
-# For solves that are not timed: most of their cost is compiling.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 STEP_LIMITS = (2, 4)
 LEARNING_RATES = (3e-3, 1e-2, 3e-2, 1e-1)
 
@@ -106,7 +104,7 @@ def _print_convex():
     print("| Problem | n | Status | Steps | Error | Violation |\n|---|--:|---|--:|--:|--:|")
     for problem in map(mx.problems.get, CONVEX):
         solve = lambda x, p=problem: mx.solve(p.fun, x, **p.options, method=mx.Smoothing())
-        solution = jax.jit(solve, compiler_options=QUICK_COMPILE)(problem.x0)
+        solution = jax.jit(solve)(problem.x0)
         error = abs(float(solution.value) - problem.optimum) / max(1, abs(problem.optimum))
         print(
             f"| {problem.name} | {problem.x0.size} | {mx.Status(int(solution.status)).name} "

@@ -158,6 +158,7 @@ def test_exit_flags():
     assert (stopped.exitflag, stopped.output.iterations) == (0, 1)
     assert "MaxIterations" in stopped.output.message
     assert fminimax(planes, [0, 0], options={"TolFun": 0, "MaxIter": INF}).exitflag in (1, 4)
+    assert fminimax(jnp.floor, 0.5).exitflag == 0
     unbounded = fminimax(lambda x: x, 0)
     assert unbounded.exitflag == -3 and "set AbsoluteMaxObjectiveCount" in unbounded.output.message
 

@@ -53,12 +53,7 @@ def test_compat_under_strict_promotion(strict):
     assert result.x == pytest.approx(1)
 
 
-MIXES_INTEGERS = pytest.mark.xfail(strict=True, reason="the colours are int32, their range int64")
-
-
-@pytest.mark.parametrize(
-    "name", ["InteriorPoint", pytest.param("banded", marks=MIXES_INTEGERS), "Smoothing"]
-)
+@pytest.mark.parametrize("name", ["InteriorPoint", "banded", "Smoothing"])
 def test_derivatives_under_strict_promotion(name, strict):
     method, kinds = METHODS[name]
     options = {kind: CONSTRAINTS[kind] for kind in kinds.split()}

@@ -11,8 +11,8 @@ from benchmarks.generated import KINDS, SHAPES
 @pytest.mark.parametrize("shape", SHAPES[:4], ids=str)
 def test_the_optimum_is_reached(shape, kind):
     counts = generated.tally(shape, kind, count=60, seed=0)
-    assert counts["false success"] == 0
-    # Nonconvex rows may have other local minima, of F or of the violation.
+    assert counts["false success"] == counts["honest failure"] == 0
+    # Nonconvex rows may have other local minima.
     assert counts["solved"] >= (60 if kind in ("convex", "degenerate") else 58)
 
 

@@ -92,7 +92,7 @@ def test_small_integer_linear_programs_agree_with_highs():
             status == {0: Status.CONVERGED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}[known.status]
         )
         assert known.status or value == pytest.approx(known.fun, abs=1e-7)
-    assert undecided <= 4
+    assert undecided <= 2
 
 
 @pytest.mark.parametrize("scales", [(1e-8, 1e-8), (1e8, 1e8), (1e-6, 1e6), (1e6, 1e-6)])
@@ -381,6 +381,7 @@ def test_degenerate_problems(kind):
 def test_a_kink_of_the_users_own_is_solved_or_explained(fun, optimum):
     sols = jax.vmap(lambda x0: mx.solve(fun, x0))(np.random.default_rng(2).uniform(-3, 3, (8, 2)))
     np.testing.assert_allclose(sols.value[sols.success], optimum, atol=1e-6)
+    assert np.median(sols.value) == pytest.approx(optimum, abs=1e-3)
     assert not np.all(sols.success)
     assert "Return the components" in sols.message
 

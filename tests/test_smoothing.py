@@ -10,14 +10,10 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import minimaxix as mx
-from benchmarks.smoothing import QUICK_COMPILE, group_losses, worst_group_fit
+from benchmarks.smoothing import group_losses, worst_group_fit
 
 INF = np.inf
 CB2 = mx.problems.get("cb2")
-
-
-def quick(function):
-    return jax.jit(function, compiler_options=QUICK_COMPILE)
 
 
 # Two unconstrained variables, or two with bounds.
@@ -31,7 +27,7 @@ FUNCTIONS = {
 seen = []
 
 
-@quick
+@jax.jit
 def solve_plain(x0, index, unit, offset, bounds):
     def fun(x):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
@@ -124,7 +120,7 @@ def batch():
             method=mx.Smoothing(),
         )
 
-    solutions = quick(jax.vmap(solve))(np.array(list(LANES.values())))
+    solutions = jax.jit(jax.vmap(solve))(np.array(list(LANES.values())))
     return {
         name: jax.tree.map(lambda a, i=i: a[i], jax.device_get(solutions))
         for i, name in enumerate(LANES)
@@ -159,7 +155,7 @@ def test_failed_lanes_say_why():
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 def test_a_finely_sampled_absolute_fit(dtype, accuracy):
     problem = mx.problems.get("oet1")
-    solve = quick(lambda x: mx.solve(problem.fun, x, **problem.options, method=mx.Smoothing()))
+    solve = jax.jit(lambda x: mx.solve(problem.fun, x, **problem.options, method=mx.Smoothing()))
     solution = solve(problem.x0.astype(dtype))
     assert solution.success
     assert solution.x.dtype == dtype
@@ -172,7 +168,7 @@ def test_other_optimizers_see_the_pytree():
     by_name = optax.partition(parts, {"value": "adam", "grad": "sgd"})
     method = mx.Smoothing(optax.chain(optax.clip_by_global_norm(10.0), by_name))
     fun = lambda p: CB2.fun(jnp.array([p["value"], p["grad"]]))
-    solution = quick(lambda p: mx.solve(fun, p, method=method))({"value": 2.0, "grad": 2.0})
+    solution = jax.jit(lambda p: mx.solve(fun, p, method=method))({"value": 2.0, "grad": 2.0})
     assert solution.success
     assert solution.value == pytest.approx(CB2.optimum, abs=1e-6)
 
@@ -180,7 +176,7 @@ def test_other_optimizers_see_the_pytree():
 def test_a_worst_group_fit_beyond_the_dense_limit():
     start, data, weights = worst_group_fit(features=11, outputs=1000, samples=8)
     solve = lambda start, data: mx.solve(group_losses, start, args=data, method=mx.Smoothing())
-    solution = quick(solve)(start, data)
+    solution = jax.jit(solve)(start, data)
     assert solution.success
     assert np.max(group_losses(solution.x, *data)) == pytest.approx(1, abs=1e-6)
     assert solution.multipliers.components == pytest.approx(weights, abs=1e-4)

@@ -22,6 +22,12 @@ FAMILIES = {
         "eq": lambda x, p: x @ x - 4 * p,
         "bounds": (0.5, 1.5),
     },
+    "a zero multiplier": {
+        "fun": lambda x, p: (x - p * np.arange(4)) ** 2 + x[::-1] + x[1] ** 4,
+        "x0": np.ones(4),
+        "eq": lambda x, p: x @ x - 4 * p,
+        "bounds": (0.5, 1.5),
+    },
     "fit": {
         "fun": lambda c, p: jnp.polyval(c, GRID) - jnp.exp(p * GRID),
         "x0": np.zeros(4),

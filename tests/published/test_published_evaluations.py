@@ -16,7 +16,7 @@ KINDS = {
     **dict.fromkeys(["jacobian", "gradient", "jacobian_product"], "jacobians"),
     **dict.fromkeys(["hessian", "hessian_product"], "hessians"),
 }
-CLOSING_CHECK = 5  # evaluations of the values, at most
+CLOSING_CHECK = 6  # at most five passes of the check, and one for the rank
 
 
 class Watched:

@@ -110,9 +110,12 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         carry, blank(problem, x0, carry.best.multipliers), carry.best.chosen, jnp.array(False)
     )
     carry, point, chosen, _ = while_loop(lambda old: ~old.is_final, step_and_certify, first)
-    point = completed(problem, point, chosen)
+    point, trail = completed(problem, point, chosen), carry.trail
+    if trail is not None:  # a success ends the history with the certified point
+        last = jnp.where(carry.status == Status.CONVERGED, carry.steps, trail.value.size)
+        trail = _recorded(trail, last, point)
     status, cause = diagnose(problem, point, carry.progress, carry.status)
-    return Outcome(point, status, cause, carry.steps, carry.evaluations, carry.trail)
+    return Outcome(point, status, cause, carry.steps, carry.evaluations, trail)
 
 
 def _begin(settings: Settings, problem: Problem, x: Array) -> Carry:
@@ -170,10 +173,7 @@ def _advance(
     keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
     is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
     is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
-    trail = carry.trail
-    if trail is not None:
-        entry = Trail(point.value, point.violation, point.error, point.x)
-        trail = jax.tree.map(lambda column, item: column.at[steps].set(item), trail, entry)
+    may_be_minimum = ~jnp.asarray(report.saddle)
     if settings.verbose:
         print_step(problem.live, steps, point.value, point.violation, point.error)
     return Carry(
@@ -182,12 +182,17 @@ def _advance(
         best=select(keep, latest, carry.best),
         progress=progress,
         status=status,
-        is_promising=(point.error <= problem.tol) & ~jnp.asarray(report.saddle),
-        is_vanishing=is_vanishing,
+        is_promising=(point.error <= problem.tol) & may_be_minimum,
+        is_vanishing=is_vanishing & may_be_minimum,
         steps=steps,
         evaluations=carry.evaluations + spent,
-        trail=trail,
+        trail=carry.trail and _recorded(carry.trail, steps, point),
     )
+
+
+def _recorded(trail: Trail, step: Array, point: Estimate | Assessment) -> Trail:
+    entry = Trail(point.value, point.violation, point.error, point.x)
+    return jax.tree.map(lambda column, item: column.at[step].set(item, mode="drop"), trail, entry)
 
 
 def _estimate(problem: Problem, report: Report) -> tuple[Estimate, Array]:
@@ -216,9 +221,7 @@ def _certify(
     is_last = has_failed & ~carry.is_promising
     is_limit = ~has_failed & ~carry.is_promising
     seen = select(is_last, carry.best, carry.latest)
-    # Relative to an optimum of zero no other point is near, so the limit itself has to be tried.
-    zero = smallest_slack(problem) * jnp.sign(seen.x) if problem.has_bounds else 0
-    x = jnp.where(is_limit & (jnp.abs(seen.x) <= faint), problem.clip(zero + 0 * seen.x), seen.x)
+    x = jnp.where(is_limit, _limit(problem, seen.x, faint), seen.x)
     subset, check = Subset.of(problem, seen.chosen), certify
     if isinstance(settings.method, Continuation):
         check = partial(settings.method.certify, carry.state, seen.error)
@@ -238,6 +241,15 @@ def _certify(
     no, spent = jnp.array(False), carry.evaluations + passes
     carry = carry._replace(status=status, is_promising=no, is_vanishing=no, evaluations=spent)
     return _Round(carry, point, seen.chosen, is_optimal | is_last)
+
+
+def _limit(problem: Problem, x: Array, faint: Array) -> Array:
+    """x with its faint entries at zero. Relative to an optimum of zero, no other point is near."""
+    scaled = lambda size: jnp.where(jnp.abs(x) <= faint, problem.clip(size * jnp.sign(x)) + 0.0, x)
+    at_zero, beside = scaled(0.0), scaled(smallest_slack(problem))
+    if problem.has_bounds or not problem.has_roots:
+        return beside if problem.has_bounds else at_zero
+    return jnp.where(jnp.any(jnp.isnan(problem.rounding(at_zero))), beside, at_zero)
 
 
 def _is_better(new: Candidate, old: Candidate, noise: Array) -> Array:

@@ -105,6 +105,11 @@ class Problem:
         return self.has_bounds or self.n_rows > self.n_components
 
     @property
+    def has_roots(self) -> bool:
+        """Whether a function may lack a derivative where a variable is zero."""
+        return any(program.uses("sqrt", "cbrt", "pow") for program in self.programs)
+
+    @property
     def has_forward_mode(self) -> bool:
         return not any(program.uses("custom_vjp_call") for program in self.programs)
 

@@ -50,7 +50,9 @@ def measure(
 ) -> Measures:
     """The measures at x, for `cleaned` multipliers and the value F."""
     count, eps = problem.n_components, ROUNDINGS * problem.eps
-    grain = eps * jnp.abs(x) + (smallest_slack(problem) if problem.has_bounds else 0)
+    grain, least = eps * jnp.abs(x), smallest_slack(problem)
+    if problem.has_bounds or problem.has_roots:  # a variable that stands in for zero
+        grain += jnp.where((jnp.abs(x) <= 2 * least) & (x != 0), least, 0)
     row_noise = eps * jnp.abs(rows) + jacobian.push_size(grain) + ROUNDINGS * problem.rounding(x)
     (f, c, h), weights = problem.split(rows), multipliers[:count]
     below, of_f = value - f, row_noise[:count]

@@ -92,7 +92,7 @@ def predict(
     centring = jnp.maximum(
         jnp.minimum(predicted / at.gap, 1) ** 3, jnp.fmin(distance, _FASTEST_CENTRING)
     )
-    to_come = _GAP_SHARE * primal**2 * bending + restoration.price(barrier, at, primal)
+    to_come = _GAP_SHARE * primal**2 * bending
     wanted = jnp.maximum(centring * at.gap, jnp.minimum(to_come, _GAP_GROWTH * at.gap))
     allowed = _GAP_MARGIN * barrier.problem.tol * at.seen.scale
     enough = jnp.where(at.is_settled, _GAP_MARGIN * allowed, allowed) + _NOISE_SHARE * at.seen.noise

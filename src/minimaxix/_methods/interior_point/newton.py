@@ -16,10 +16,7 @@ NEGLIGIBLE_SHIFT = 1e-5
 # Inertia correction, as in Waechter and Biegler (2006): the first shift, its growth, its decay
 # from one step to the next, and where to give up.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-3, 4, 3, 1e10
-# While the penalty term, and a tenth of it the gap, outweigh the objective by this factor, only an
-# anchor of this many times mu keeps the barrier from pushing x far away.
-_ADRIFT, _ANCHOR = 10, 10
-# The rounding that a move away from the start adds to F is charged so many times over.
+# The rounding that growth beyond the start adds to F is charged so many times over.
 _ROUNDING_PENALTY = 8
 
 
@@ -54,16 +51,17 @@ class NewtonSystem:
         # On the way, a trust region that is round in the units follows curved valleys best. At the
         # end each variable's own stiffness serves, so that a stiff one hides no other's saddle.
         round_ = scales.variation / problem.n / scales.unit**2
-        self.metric = (
-            jnp.where(at.is_settled, scales.stiffness, round_) + barrier_term / scales.unit**2
-        )
+        # A curvature that F does not feel over a unit move then takes only a negligible shift.
+        own = scales.stiffness + at.resolution / NEGLIGIBLE_SHIFT / scales.unit**2
+        self.metric = jnp.where(at.is_settled, own, round_) + barrier_term / scales.unit**2
         # The barrier pushes away a variable that only idle rows use. A proximal term of its own
         # strength holds that to a unit a step, or to as far as the rows are linear.
-        proximal = (barrier_term / memory.trust**2 + _anchor(barrier, at)) / scales.unit**2
+        proximal = barrier_term / (memory.trust * scales.unit) ** 2
         # Large terms that cancel raise F by their rounding, which a move has to be worth.
         rounding = _ROUNDING_PENALTY * problem.eps * at.seen.measures.slopes
         rounding *= rounding / at.gap
-        self._force = rounding * (memory.start - at.iterate.x)
+        x = at.iterate.x
+        self._force = rounding * (jnp.clip(memory.start, jnp.minimum(x, 0), jnp.maximum(x, 0)) - x)
         diagonal = barrier.per_variable(self.weights, signed=False) + proximal + rounding
         if barrier.fixed is not False:
             diagonal += jnp.where(barrier.fixed, problem.eps**-2, 0) * self.metric
@@ -73,12 +71,12 @@ class NewtonSystem:
             ties.append(jnp.pad(at.iterate.widths, (barrier.n_components, 0)))
             anchors.append(on_u)
         form = Form(self.weights[: problem.n_rows], jnp.stack(ties), jnp.stack(anchors), diagonal)
-        # Near the end, damping would hide a saddle.
-        least = jnp.where(
-            at.is_settled, jnp.minimum(memory.damping, NEGLIGIBLE_SHIFT), memory.damping
+        then = jnp.where(memory.convexity > 0, memory.convexity / _SHIFT_DECAY, _FIRST_SHIFT)
+        then = jnp.where(at.is_settled, NEGLIGIBLE_SHIFT, jnp.maximum(then, problem.eps))
+        self._factor, self.shift = _correct_inertia(
+            system, form, self.metric, memory.damping, then, live
         )
-        self._factor, self.shift = _correct_inertia(system, form, self.metric, least, memory, live)
-        self.is_indefinite, self.is_valid = self.shift > least, self._factor.is_definite
+        self.is_indefinite, self.is_valid = self.shift > memory.damping, self._factor.is_definite
         self.damping = self.shift * self.metric + proximal + rounding
 
     def toward(self, target: Array | float, u_change: Array) -> Direction:
@@ -105,23 +103,13 @@ class NewtonSystem:
         return Direction(move.x, move.levels, slacks, duals - self.weights * slacks)
 
 
-def _anchor(barrier: Barrier, at: Scaled) -> Array | float:
-    if not barrier.n_constraints:
-        return 0.0
-    weight = at.scales.weight
-    is_adrift = (at.penalty_term > _ADRIFT * weight) & (_ADRIFT * at.gap > weight)
-    return jnp.where((at.dwarfs_objective | is_adrift) & (at.scales.slope > 0), _ANCHOR * at.mu, 0)
-
-
 def _correct_inertia(
-    system: System, form: Form, metric: Array, least: Array, memory: Memory, live: Array
+    system: System, form: Form, metric: Array, least: Array, then: Array, live: Array
 ) -> tuple[Factor, Array]:
-    """Raise the shift from `least` until the matrix is positive definite."""
-    resume = jnp.where(memory.convexity > 0, memory.convexity / _SHIFT_DECAY, _FIRST_SHIFT)
-    resume = jnp.maximum(resume, jnp.finfo(metric.dtype).eps)
+    """Try the shifts `least`, `then` and larger ones, until the matrix is positive definite."""
 
     def attempt(last: tuple[Any, Array]) -> tuple[Any, Array]:
-        shift = jnp.where(last[1] < 0, least, jnp.maximum(_SHIFT_GROWTH * last[1], resume))
+        shift = jnp.where(last[1] < 0, least, jnp.maximum(_SHIFT_GROWTH * last[1], then))
         return system.factor(form._replace(diagonal=form.diagonal + shift * metric)), shift
 
     def has_failed(last: tuple[Any, Array]) -> Array:

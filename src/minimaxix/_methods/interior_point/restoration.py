@@ -39,13 +39,6 @@ def stiffness(barrier: Barrier, at: Scaled) -> Array:
     return growth / at.elastic
 
 
-def price(barrier: Barrier, at: Scaled, primal: Array) -> Array | float:
-    """What a violation that blocks the predictor costs. A gap far below it would jam the steps."""
-    if not barrier.n_constraints:
-        return 0.0
-    return jnp.where(at.dwarfs_objective, 0, (1 - primal) ** 4 * at.penalty_term)
-
-
 def elastic_change(barrier: Barrier, at: Scaled, centring: Array, mu: Array) -> Array:
     """How to move u as the barrier parameter goes to `mu`: down with it, but no faster.
 

@@ -15,12 +15,10 @@ from .barrier import Barrier, Iterate, Memory
 _FAINT_START = 0.01
 # Widths are renewed once one is off by this factor. At every step, the barrier would never settle.
 _STALE_WIDTH = 4
-# Neither level's slack may lie below this share of the central path's, nor a dual below the next.
+# The epigraph slack stays above this share of the central path's, and each dual above the next.
 _LEAST_SLACK, _LEAST_DUAL = 0.1, 0.01
-# An epigraph slack of this many times the change in F over a unit move is ample; of more, stale.
-_AMPLE_SLACK, _STALE_SLACK = 10, 100
-# A violation of this many times the elastic slack presses on the elastic variable.
-_PRESSING = 10
+# An epigraph slack of this many times the change in F over a unit move is ample.
+_AMPLE_SLACK = 10
 # A penalty term of this many times the objective's weight leaves the objective no say.
 _DWARFING = 1e4
 
@@ -77,8 +75,7 @@ def scale(
         natural = natural_widths(barrier, seen.rows, system.push_size(scales.unit))
         iterate = iterate._replace(widths=_renewed_widths(barrier, iterate, memory, seen, natural))
     violation = barrier.violation(seen.rows, iterate.widths)
-    iterate = _shrink_stale_gap(barrier, iterate, memory, seen, scales, violation)
-    iterate = _recentre(barrier, iterate, seen, scales)
+    iterate = _recentre(barrier, _shrink_stale_gap(barrier, iterate, memory, seen, scales), seen)
     slacks = barrier.slacks(iterate, seen.rows, seen.value)
     gap = jnp.sum(slacks * iterate.duals)
     return Scaled(
@@ -149,38 +146,26 @@ def _renewed_widths(
 
 
 def _shrink_stale_gap(
-    barrier: Barrier,
-    iterate: Iterate,
-    memory: Memory,
-    seen: Estimate,
-    scales: Scales,
-    violation: Array,
+    barrier: Barrier, iterate: Iterate, memory: Memory, seen: Estimate, scales: Scales
 ) -> Iterate:
-    """After stretched or shortened steps, F may have fallen by far more than the gap has."""
+    """After a stretched step, F may have fallen by far more than the gap has."""
     weights, *others = barrier.split(iterate.duals)
     below = seen.measures.gap
     if barrier.n_constraints:
         below = jnp.sum(weights * barrier.split(seen.measures.slacks)[0])
     ample = _AMPLE_SLACK * (scales.slope + below)
-    is_pressed = memory.is_restoring | (violation > _PRESSING * iterate.elastic_slack)
-    is_stale = ~is_pressed & (iterate.epigraph_slack > _STALE_SLACK * scales.variation)
-    is_stale = ((memory.stretch > 1) | is_stale) & (ample > 0)
+    is_stale = (memory.stretch > 1) & (ample > 0)
     shrink = jnp.where(is_stale, jnp.minimum(ample / iterate.epigraph_slack, 1), 1)
     duals = join([weights, *(shrink * part for part in others)])
     return iterate._replace(epigraph_slack=shrink * iterate.epigraph_slack, duals=duals)
 
 
-def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate, scales: Scales) -> Iterate:
+def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate) -> Iterate:
     """Raise the slacks and duals that lie far below the central path."""
     slacks_of = lambda iterate: barrier.slacks(iterate, seen.rows, seen.value)
     mu = jnp.sum(slacks_of(iterate) * iterate.duals) / barrier.count
     iterate = iterate._replace(
         epigraph_slack=jnp.maximum(iterate.epigraph_slack, _LEAST_SLACK * mu)
     )
-    if barrier.n_constraints:
-        penalty = penalty_multiplier(barrier, iterate.duals, iterate.widths)
-        least = _LEAST_SLACK * mu / jnp.maximum(penalty, scales.slope)
-        least += jnp.minimum(jnp.max(barrier.split(seen.rows)[1] / iterate.widths), 0)
-        iterate = iterate._replace(elastic_slack=jnp.maximum(iterate.elastic_slack, least))
     least = barrier.only_present(_LEAST_DUAL * mu / slacks_of(iterate))
     return iterate._replace(duals=jnp.maximum(iterate.duals, least))

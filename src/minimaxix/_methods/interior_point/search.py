@@ -20,13 +20,9 @@ _TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
 _ARMIJO, _STRETCHED_ARMIJO = 1e-4, 0.3
 # Newton's step repeats itself if its squared cosine with the last, and their ratio, exceed these.
 _PARALLEL, _REPEATED = 0.98, 0.6
-# A slack counts for at most this many times its prediction, and its dual shrinks by the rest. On
-# a row that falls ever faster, as -exp(x) does, the barrier would otherwise have no minimum.
-_CREDIT = 2
-# u falls at most this much faster than a slack may.
-_ELASTIC_FALL = 0.01
-# The rounding of the constraints, in widths and machine epsilons.
-_CONSTRAINT_ROUNDINGS = 8
+# A trial may not widen the gap by more than this factor and the variation of F. Along a row that
+# falls ever faster, as -exp(x) does, the barrier function has no minimum.
+_GAP_GROWTH = 100
 # The rounding of F enters the change twice, and an estimate of it may be low.
 _NOISE_ALLOWANCE = 4
 # Levenberg's rule: a step below the first share keeps the shift, and one below the second raises it
@@ -34,8 +30,6 @@ _NOISE_ALLOWANCE = 4
 _SHORT, _VERY_SHORT = 0.3, 0.1
 _AFTER_SHORT, _AFTER_FAILURE = (4, 1e-4), (100, 1e-2)
 _DECAY, _LEAST_DAMPING = 0.1, 1e-8
-# A step of this many radii does nothing for a violation of this many widths once it is cut back.
-_RUNAWAY, _FELT_VIOLATION = 100, 0.01
 
 
 class Step(NamedTuple):
@@ -51,7 +45,6 @@ class _Trial(NamedTuple):
     x: Array
     epigraph_slack: Array
     elastic_slack: Array
-    surplus: Array
     fraction: Array
     is_accepted: Array
     number: Array
@@ -93,7 +86,7 @@ def search(
 
     penalty = restoration.penalty(barrier, at, first)
     slope = first.levels[0] + penalty * first.levels[-1] - predictor.mu * centring
-    noise = _NOISE_ALLOWANCE * at.seen.noise + _CONSTRAINT_ROUNDINGS * barrier.problem.eps * penalty
+    noise = _NOISE_ALLOWANCE * at.seen.noise
     length, stretch, slope, dual_length = together(
         length, stretch, slope, to_boundary(dual_rate, kept)
     )
@@ -109,10 +102,8 @@ def search(
         along = lambda one, two: inside * length * (one + inside * two)
         predicted = jnp.maximum(at.slacks + along(first.slacks, second.slacks), kept * at.slacks)
         elastic = at.elastic + along(first.levels[-1], second.levels[-1])
-        elastic = jnp.maximum(elastic, _ELASTIC_FALL * kept * at.elastic)
-        new, surplus, change = _merit_change(
-            barrier, at, x, predicted, elastic, predictor.mu, penalty
-        )
+        elastic = jnp.maximum(elastic, kept * at.elastic)
+        new, change = _merit_change(barrier, at, x, predicted, elastic, predictor.mu, penalty)
         share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
         is_enough = change <= share * jnp.minimum(slope, 0) + noise
         is_accepted = jnp.isfinite(change) & is_enough | is_forced & jnp.isfinite(
@@ -122,22 +113,20 @@ def search(
             x,
             new.epigraph_slack,
             new.elastic_slack,
-            surplus,
             fraction,
             is_accepted,
             last.number + 1,
         )
 
-    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack, jnp.ones_like(at.slacks)
+    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
     start = _Trial(*here, jnp.ones_like(length), jnp.array(False), jnp.int32(0))
     trial = while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
-    duals = (iterate.duals + dual_length * change_in_duals) / trial.surplus
+    duals = iterate.duals + dual_length * change_in_duals
     moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
-    is_runaway = (overshoot > _RUNAWAY) & (at.violation > _FELT_VIOLATION) & ~memory.is_restoring
     return Step(
         iterate=select(trial.is_accepted, moved, iterate),
         fraction=jnp.where(trial.is_accepted, trial.fraction, 0),
-        damping=_damping(memory.damping, newton.shift, trial, is_runaway),
+        damping=_damping(memory.damping, newton.shift, trial),
         trials=trial.number,
     )
 
@@ -150,8 +139,8 @@ def _merit_change(
     elastic: Array,
     mu: Array,
     penalty: Array,
-) -> tuple[Iterate, Array, Array]:
-    """The iterate at x, each slack over its credited part, and the rise of the barrier function.
+) -> tuple[Iterate, Array]:
+    """The iterate at x, and how much higher the barrier function is there.
 
     The levels follow the true rows, so that each row keeps half of its `predicted` slack.
     """
@@ -167,18 +156,15 @@ def _merit_change(
         needed = jnp.max(g / old.widths - violation + of_g / old.widths / 2)
         new = new._replace(elastic_slack=jnp.maximum(elastic - violation, needed))
         change += penalty * (violation + new.elastic_slack - at.elastic)
-        # A small penalty must not let a large violation grow.
-        growth = violation - jnp.maximum(at.violation, restoration.WIDEST_ELASTIC)
-        change += jnp.fmax(at.scales.slope - penalty, 0) * jnp.maximum(growth, 0)
     slacks = barrier.slacks(new, rows, value)
-    credited = jnp.minimum(slacks, _CREDIT * jnp.maximum(predicted, at.slacks))
-    return new, slacks / credited, change - mu * jnp.sum(jnp.log(credited / at.slacks))
+    logarithms, gap = reduce([jnp.log(slacks / at.slacks), slacks * old.duals])
+    is_runaway = gap > _GAP_GROWTH * at.gap + at.scales.variation
+    return new, jnp.where(is_runaway, jnp.inf, change - mu * logarithms)
 
 
-def _damping(damping: Array, shift: Array, trial: _Trial, is_runaway: Array) -> Array:
+def _damping(damping: Array, shift: Array, trial: _Trial) -> Array:
     raised = lambda factor, floor: jnp.maximum(factor * shift, floor)
     new = jnp.where(damping > _LEAST_DAMPING, _DECAY * damping, 0)
     new = jnp.where(trial.fraction < _SHORT, shift, new)
     new = jnp.where(trial.fraction < _VERY_SHORT, raised(*_AFTER_SHORT), new)
-    new = jnp.where(is_runaway, jnp.maximum(new, 1), new)
     return jnp.where(trial.is_accepted, new, raised(*_AFTER_FAILURE))

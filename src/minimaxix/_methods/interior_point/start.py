@@ -61,8 +61,6 @@ def _cold_start(barrier: Barrier, linearise: Linearise, x: Array) -> Iterate:
     unit = units(x, x, slopes, 0.0, jnp.abs(top) + spread)
     change = jnp.sum(slopes * unit)
     slack = jnp.fmax(_LEAST_SLACK * change, jnp.fmin(change, spread))
-    if problem.mirror is not None:  # F cannot fall below zero, however weak the slopes are here
-        slack = jnp.fmax(slack, _LEAST_SLACK * top)
     # A start with no slope says nothing about the scale, so fall back on the values.
     slack = jnp.where(slack > problem.eps * jnp.abs(top), slack, jnp.maximum(spread, jnp.abs(top)))
     slack = jnp.where((slack > 0) & jnp.isfinite(slack), slack, 1)
