@@ -30,14 +30,17 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/speed.md
+      - benchmarks/first_call.md
       - benchmarks/multistart.md
       - benchmarks/reliability.md
+      - benchmarks/raw_data.md
       - benchmarks/fits.md
       - benchmarks/chains.md
       - benchmarks/smoothing.md
       - benchmarks/derivatives.md
       - benchmarks/memory.md
       - benchmarks/papers.md
+      - benchmarks/methods.md
 
 plugins:
   - search

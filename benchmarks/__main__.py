@@ -8,8 +8,10 @@ from pathlib import Path
 
 NAMES = [
     "speed",
+    "first_call",
     "multistart",
     "reliability",
+    "raw_data",
     "fits",
     "chains",
     "smoothing",

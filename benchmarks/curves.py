@@ -14,6 +14,8 @@ from scipy.optimize import linprog
 
 import minimaxix as mx
 
+from .raw_fits import ROUNDINGS, TOLERANCES
+
 POINTS = 33
 U = np.linspace(0, 1, POINTS)
 # Each curve of u in [0, 1], and the box from which its four parameters are drawn.
@@ -87,16 +89,15 @@ def _natural(p, curve, y):
     return function(p), jax.jacfwd(function)(p)
 
 
-def outcome(fit, x, status):
+def outcome(fit, x, status, accuracy=None):
     """One of "solved", "other local minimum", "refused" and "false"."""
     if status != mx.Status.CONVERGED:
         return "false" if status in (mx.Status.UNBOUNDED, mx.Status.INFEASIBLE) else "refused"
     p, y = np.asarray(x, float) / fit.units, fit.y / np.float64(fit.unit)
     r, jacobian = map(np.asarray, _natural(p, fit.curve, y))
-    value, tol = np.abs(r).max(), mx.InteriorPoint().default_tol(fit.y.dtype)
-    allowed = 10 * tol * value + 4 * np.finfo(fit.y.dtype).eps * np.max(
-        np.abs(jacobian) @ np.abs(p) + np.abs(y)
-    )
+    accuracy = accuracy or TOLERANCES * mx.InteriorPoint().default_tol(fit.y.dtype)
+    value, terms = np.abs(r).max(), np.abs(jacobian) @ np.abs(p) + np.abs(y)
+    allowed = accuracy * value + ROUNDINGS * np.finfo(fit.y.dtype).eps * terms.max()
     if value <= fit.optimum / fit.unit + allowed:
         return "solved"
     slopes = np.nan_to_num(jacobian) * np.abs(p) / value

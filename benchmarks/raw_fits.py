@@ -94,15 +94,15 @@ def solve_batch(x0, t, y):
     return sol.x, sol.status, sol.steps
 
 
-def outcome(fit, x, status):
-    """ "solved", "refused" or "false"."""
+def outcome(fit, x, status, accuracy=None):
+    """One of "solved", "refused" and "false"."""
     if status != mx.Status.CONVERGED:
         return "false" if status in (mx.Status.UNBOUNDED, mx.Status.INFEASIBLE) else "refused"
     wide = lambda a: np.asarray(a, np.longdouble)
     value = np.max(np.abs(np.polyval(wide(x), wide(fit.t)) - wide(fit.y)))
-    tol = mx.InteriorPoint().default_tol(fit.t.dtype)
-    allowed = fit.optimum * (1 + TOLERANCES * tol) + ROUNDINGS * rounding_of(x, fit.t, fit.y)
-    is_sound = value <= max(WORST * fit.optimum, TOLERANCES * tol * np.abs(fit.y).max())
+    accuracy = accuracy or TOLERANCES * mx.InteriorPoint().default_tol(fit.t.dtype)
+    allowed = fit.optimum * (1 + accuracy) + ROUNDINGS * rounding_of(x, fit.t, fit.y)
+    is_sound = value <= max(WORST * fit.optimum, accuracy * np.abs(fit.y).max())
     return "solved" if value <= allowed and is_sound else "false"
 
 

@@ -1,4 +1,4 @@
-"""One warm solve, and the first call, beside the peers."""
+"""One warm solve, beside the peers."""
 
 import importlib
 
@@ -8,7 +8,7 @@ import minimaxix as mx
 
 from . import judge
 from .isolation import FOR_SCIPY, isolated
-from .tables import duration, fastest, print_table, timed, times
+from .tables import duration, fastest, print_table, times
 
 SOLVES = [("cb2", None), ("rosen_suzuki", None), ("wong1", None), ("hs114", None)]
 SOLVES += [("jian_p7", 50), ("jian_p7", 300)]
@@ -19,9 +19,9 @@ def _problem(name, n):
     return problem, problem.x0 * 0 + 6 if name == "jian_p7" else problem.x0
 
 
-def _prepare(solver, problem, **settings):
+def _prepare(solver, problem):
     if solver not in ("plain", "jit"):
-        return importlib.import_module(f"benchmarks.peers.{solver}").prepare(problem, **settings)
+        return importlib.import_module(f"benchmarks.peers.{solver}").prepare(problem)
     solve = lambda x0: mx.solve(problem.fun, x0, **problem.options)
     return jax.jit(solve) if solver == "jit" else solve
 
@@ -35,16 +35,6 @@ def _warm(solver):
     return results
 
 
-def _first(solver):
-    problem, x0 = _problem("cb2", None)
-    jax.jit(lambda x: x + 1)(1.0)  # JAX's own start-up is the same for all
-    name, _, untuned = solver.partition(":")
-    solve = _prepare(name, problem, **({"options": {}} if untuned else {}))
-    result, seconds = timed(solve, x0)
-    assert judge.is_solved(problem, result.x, result.success), solver
-    return seconds
-
-
 def main():
     ours = [isolated(_warm, solver) for solver in ("jit", "plain")]
     peers = [isolated(_warm, solver, environment=FOR_SCIPY) for solver in ("slsqp", "ipopt")]
@@ -55,14 +45,3 @@ def main():
         rows.append([name, _problem(name, n)[1].size, *(show(*r) for r in results), *ratios])
     header = ["problem", "n", "`jit(solve)`", "plain `solve`", "SLSQP", "IPOPT"]
     print_table("One warm solve", [*header, "SLSQP / jit", "IPOPT / jit"], rows)
-
-    names = {
-        "plain": "minimaxix",
-        "slsqp_jax": "slsqp-jax",
-        "septal:defaults": "septal, its defaults",
-    }
-    names |= {"septal": "septal, tuned", "slsqp": "SLSQP"}
-    rounds = [[isolated(_first, solver) for solver in names] for _ in range(5)]
-    first = dict(zip(names, map(min, *rounds), strict=True))
-    rows = [[names[s], duration(t), f"{first['plain'] / t:.2f}"] for s, t in first.items()]
-    print_table("The first call on cb2", ["solver", "time", "ours / theirs"], rows)

@@ -18,6 +18,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", CASES, ids=lambda p: f"{p.name}-{p.x0.size}")
 def test_solved(problem):
     sol = mx.solve(problem.fun, problem.x0, **problem.options)
