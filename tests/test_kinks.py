@@ -67,8 +67,15 @@ def test_an_eigenvalue_constraint_that_is_repeated_at_the_optimum():
 
 @pytest.mark.slow
 def test_the_derivative_of_a_repeated_largest_eigenvalue():
-    scaled = lambda scale: mx.solve(lambda x: lovasz(x / scale) * scale, STARTS[1]).value
-    assert jax.grad(scaled)(2.0) == pytest.approx(4, rel=1e-6)
+    """Scaling the matrix scales the value, and scaling x moves the solution the other way."""
+
+    def solve(scale):
+        sol = mx.solve(lambda x: lovasz(x / scale) * scale, STARTS[1])
+        return sol.value, sol.x
+
+    of_value, of_x = jax.jacfwd(solve)(2.0)
+    assert of_value == pytest.approx(4, rel=1e-6)
+    np.testing.assert_allclose(of_x, solve(2.0)[1] / 2, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -46,7 +46,8 @@ def test_a_path_in_a_scan_takes_at_most_half_the_steps(kind):
     assert warm.success.all()
     np.testing.assert_allclose(warm.value, cold.value, rtol=1e-6)
     assert warm.steps[0] <= 1
-    assert 2 * warm.steps[1:].sum() <= cold.steps[1:].sum()
+    # Without strict complementarity, Newton's method needs one more step.
+    assert 2 * (warm.steps[1:] - (kind == "a zero multiplier")).sum() <= cold.steps[1:].sum()
 
 
 def test_a_useless_warm_start_still_solves():

@@ -1,7 +1,7 @@
 """Problems with eigenvalues or singular values: solve a softened one, and sharpen it on the way.
 
-An optimum usually lies where such values meet and have no derivatives. docs/kinks.md explains why
-the certificate of the softened problem, plus the bias of softening, is one for the problem itself.
+An optimum usually lies where such values meet and have no derivatives. docs/accuracy.md says how
+the certificate of the softened problem, plus the bias of softening, serves the problem itself.
 """
 
 from dataclasses import dataclass, replace

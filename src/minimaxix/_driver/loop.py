@@ -20,7 +20,7 @@ from .._optimality.check import Assessment, Finding, blank, certify, completed
 from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
-from .continuation import Continuation, with_continuation
+from .continuation import Continuation, softened_at, with_continuation
 from .status import RUNNING, Status
 from .stopping import Progress, diagnose, failure, no_progress, track
 from .verbose import print_step
@@ -77,6 +77,7 @@ class Outcome(NamedTuple):
     steps: Array
     evaluations: Array
     trail: Trail | None
+    widths: tuple[Array, ...] | None = None  # of the softened problem that the multipliers solve
 
 
 class _Round(NamedTuple):
@@ -115,7 +116,10 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         last = jnp.where(carry.status == Status.CONVERGED, carry.steps, trail.value.size)
         trail = _recorded(trail, last, point)
     status, cause = diagnose(problem, point, carry.progress, carry.status)
-    return Outcome(point, status, cause, carry.steps, carry.evaluations, trail)
+    outcome = Outcome(point, status, cause, carry.steps, carry.evaluations, trail)
+    if isinstance(settings.method, Continuation):
+        return outcome._replace(widths=softened_at(problem, point.x, carry.state.softness).widths)
+    return outcome
 
 
 def _begin(settings: Settings, problem: Problem, x: Array) -> Carry:
@@ -231,9 +235,7 @@ def _certify(
     is_optimal &= jnp.where(
         is_limit, point.value <= seen.value + tol * point.scale, seen.error <= jnp.sqrt(tol)
     )
-    is_hopeless = carry.is_promising & (point.finding == Finding.UNRESOLVED)
-    status = jnp.where(is_hopeless & ~has_failed, jnp.int32(Status.STALLED), carry.status)
-    status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), status)
+    status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
     point = point._replace(
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),

@@ -31,7 +31,7 @@ def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
     data = problem.constants, problem.lower, problem.upper
     solved = outcome.status == Status.CONVERGED
     rest = replace(problem, constants=([], [], []), lower=None, upper=None, warm_multipliers=None)
-    rest, point = lax.stop_gradient((rest, outcome.point))
+    rest, point = lax.stop_gradient((replace(rest, widths=outcome.widths), outcome.point))
     motion = _identity(settings, data, rest, point, solved)
     return outcome._replace(point=point._replace(**motion._asdict()))
 

@@ -41,7 +41,7 @@ class Memory(NamedTuple):
     stretch: Array  # the last step as a multiple of Newton's; zero if it was rejected
     damping: Array  # the shift that the line searches ask for
     convexity: Array  # the last shift that the inertia asked for
-    trust: Array  # over how many times their size the variables act about linearly
+    trust: Array  # over how many units each variable acts about linearly
     least_variation: Array  # of the Lagrangian, which is about the objective's own
     is_first: Array
     is_restoring: Array  # whether the constraints share one width, to minimise the violation

@@ -27,7 +27,8 @@ _NOISE_SHARE = 0.1
 # The fraction-to-boundary rule keeps this share of each slack, and less from this relative gap on.
 _KEPT, _ENDGAME = 0.01, 0.1
 # Where the model is convex, a variable moves by at most this many units; elsewhere by one.
-_RADIUS = 10
+# Both grow with the trust that linear rows have earned.
+_RADIUS = 2
 # The rows count as linear as far as they stay within this share of their tangents' rise.
 _LINEAR = 0.1
 # A rise is the difference of two rounded values, so up to this many roundings it may be noise.
@@ -45,8 +46,8 @@ class Predictor(NamedTuple):
     centring: Array
     mu: Array  # the barrier parameter to aim for
     kept: Array  # the share of each slack that must remain
-    radius: Array  # how many units a variable may move
-    reach: Array  # the affine step, in units
+    radius: Array  # how far each variable may move
+    overshoot: Array  # the affine step, in radii
 
 
 class Corrector(NamedTuple):
@@ -82,10 +83,10 @@ def predict(
     )
     primal, dual = (to_boundary(rate, 0.0) for rate in fastest)
     predicted = jnp.maximum(at.gap + primal * of_primal + dual * (of_dual + primal * of_both), 0)
-    radius = jnp.where(newton.is_indefinite, memory.trust, _RADIUS * memory.trust)
-    curved, damped, reach = reduce(
+    radius = jnp.where(newton.is_indefinite, memory.trust, _RADIUS * memory.trust) * at.scales.unit
+    curved, damped, overshoot = reduce(
         [affine.x * system.bend(affine.x), newton.damping * affine.x * affine.x],
-        [jnp.abs(affine.x) / at.scales.unit],
+        [jnp.abs(affine.x) / radius],
     )
     bending = jnp.abs(curved) + damped
     distance = (at.gap + bending) / at.seen.scale
@@ -101,7 +102,7 @@ def predict(
         distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**0.4, _KEPT), _KEPT
     )
     primal, dual, bending, centring, mu, kept = together(primal, dual, bending, centring, mu, kept)
-    return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, reach)
+    return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, overshoot)
 
 
 def correct(
@@ -135,10 +136,10 @@ def _rises(
 ) -> tuple[Array, Array]:
     """How far the rows rise above their tangents along the predictor, for each unit of length.
 
-    Also how many units away, by that measure, they stop being linear.
+    Also, for each variable, how many units away they stop being linear by that measure.
     """
     x, rows = at.iterate.x, at.seen.rows
-    length = jnp.minimum(predictor.primal, predictor.radius / predictor.reach)
+    length = jnp.minimum(predictor.primal, 1 / predictor.overshoot)
     move = length * predictor.affine.x
     margins = [predictor.kept * slack for slack in barrier.bound_slacks(x)]
     probe = barrier.confine(x + jnp.where(jnp.isfinite(move), move, 0), margins)
@@ -146,9 +147,10 @@ def _rises(
     rises = barrier.problem.rows(probe) - rows - linear
     noise = at.seen.measures.row_noise
     bent, blurred, straight = reduce([a / slacks for a in (jnp.abs(rises), noise, jnp.abs(linear))])
-    trust = _LINEAR * length * predictor.reach * straight / (bent + blurred)
-    # A move too short to show a rise is no evidence against the trust that longer ones earned.
-    trust = jnp.fmax(trust, jnp.where(bent <= _NOISY_RISE * blurred, memory.trust, 1))
+    shown = _LINEAR * straight / (bent + blurred) * jnp.abs(move) / at.scales.unit
+    # A move that shows no rise speaks for every variable, and against no trust that was earned.
+    is_straight = bent <= _NOISY_RISE * blurred
+    trust = jnp.where(is_straight, jnp.fmax(jnp.max(shown), memory.trust), jnp.fmax(shown, 1))
     rises = jnp.where(jnp.isfinite(bent / length), rises / length, 0)
     most = float(jnp.finfo(x.dtype).max) ** 0.5
     return jnp.pad(rises, (0, at.slacks.size - rows.size)), jnp.minimum(trust, most)

@@ -16,6 +16,8 @@ NEGLIGIBLE_SHIFT = 1e-5
 # Inertia correction, as in Waechter and Biegler (2006): the first shift, its growth, its decay
 # from one step to the next, and where to give up.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-3, 4, 3, 1e10
+# While the objective has no say, only a proximal term of this many times mu keeps x from drifting.
+_ANCHOR = 10
 # The rounding that growth beyond the start adds to F is charged so many times over.
 _ROUNDING_PENALTY = 8
 
@@ -56,7 +58,7 @@ class NewtonSystem:
         self.metric = jnp.where(at.is_settled, own, round_) + barrier_term / scales.unit**2
         # The barrier pushes away a variable that only idle rows use. A proximal term of its own
         # strength holds that to a unit a step, or to as far as the rows are linear.
-        proximal = barrier_term / (memory.trust * scales.unit) ** 2
+        proximal = (barrier_term / memory.trust**2 + _anchor(barrier, at)) / scales.unit**2
         # Large terms that cancel raise F by their rounding, which a move has to be worth.
         rounding = _ROUNDING_PENALTY * problem.eps * at.seen.measures.slopes
         rounding *= rounding / at.gap
@@ -101,6 +103,12 @@ class NewtonSystem:
         move = self._factor.solve(on_x, on_levels, -duals[: problem.n_rows])
         slacks = -join([move.rows, *barrier.bound_rates(move.x)])
         return Direction(move.x, move.levels, slacks, duals - self.weights * slacks)
+
+
+def _anchor(barrier: Barrier, at: Scaled) -> Array | float:
+    if not barrier.n_constraints:
+        return 0.0
+    return jnp.where(at.dwarfs_objective & (at.scales.slope > 0), _ANCHOR * at.mu, 0)
 
 
 def _correct_inertia(

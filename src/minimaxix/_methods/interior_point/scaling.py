@@ -15,7 +15,7 @@ from .barrier import Barrier, Iterate, Memory
 _FAINT_START = 0.01
 # Widths are renewed once one is off by this factor. At every step, the barrier would never settle.
 _STALE_WIDTH = 4
-# The epigraph slack stays above this share of the central path's, and each dual above the next.
+# Neither level's slack may lie below this share of the central path's, nor a dual below the next.
 _LEAST_SLACK, _LEAST_DUAL = 0.1, 0.01
 # An epigraph slack of this many times the change in F over a unit move is ample.
 _AMPLE_SLACK = 10
@@ -75,7 +75,8 @@ def scale(
         natural = natural_widths(barrier, seen.rows, system.push_size(scales.unit))
         iterate = iterate._replace(widths=_renewed_widths(barrier, iterate, memory, seen, natural))
     violation = barrier.violation(seen.rows, iterate.widths)
-    iterate = _recentre(barrier, _shrink_stale_gap(barrier, iterate, memory, seen, scales), seen)
+    iterate = _shrink_stale_gap(barrier, iterate, memory, seen, scales)
+    iterate = _recentre(barrier, iterate, seen, scales)
     slacks = barrier.slacks(iterate, seen.rows, seen.value)
     gap = jnp.sum(slacks * iterate.duals)
     return Scaled(
@@ -160,12 +161,17 @@ def _shrink_stale_gap(
     return iterate._replace(epigraph_slack=shrink * iterate.epigraph_slack, duals=duals)
 
 
-def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate) -> Iterate:
+def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate, scales: Scales) -> Iterate:
     """Raise the slacks and duals that lie far below the central path."""
     slacks_of = lambda iterate: barrier.slacks(iterate, seen.rows, seen.value)
     mu = jnp.sum(slacks_of(iterate) * iterate.duals) / barrier.count
     iterate = iterate._replace(
         epigraph_slack=jnp.maximum(iterate.epigraph_slack, _LEAST_SLACK * mu)
     )
+    if barrier.n_constraints:
+        penalty = penalty_multiplier(barrier, iterate.duals, iterate.widths)
+        least = _LEAST_SLACK * mu / jnp.maximum(penalty, scales.slope)
+        least += jnp.minimum(jnp.max(barrier.split(seen.rows)[1] / iterate.widths), 0)
+        iterate = iterate._replace(elastic_slack=jnp.maximum(iterate.elastic_slack, least))
     least = barrier.only_present(_LEAST_DUAL * mu / slacks_of(iterate))
     return iterate._replace(duals=jnp.maximum(iterate.duals, least))

@@ -23,7 +23,7 @@ _PARALLEL, _REPEATED = 0.98, 0.6
 # A trial may not widen the gap by more than this factor and the variation of F. Along a row that
 # falls ever faster, as -exp(x) does, the barrier function has no minimum.
 _GAP_GROWTH = 100
-# The rounding of F enters the change twice, and an estimate of it may be low.
+# The rounding of F and of the penalty term enters the change twice, and its estimate may be low.
 _NOISE_ALLOWANCE = 4
 # Levenberg's rule: a step below the first share keeps the shift, and one below the second raises it
 # by a factor and at least to a floor; so does, far more, a failed search. Otherwise it decays.
@@ -73,7 +73,7 @@ def search(
     old, metric = memory.direction, newton.metric
     overlap, old_size, size, overshoot = reduce(
         [metric * first.x * old, metric * old * old, metric * first.x * first.x],
-        [jnp.abs(first.x + second.x) / (predictor.radius * at.scales.unit)],
+        [jnp.abs(first.x + second.x) / predictor.radius],
     )
     length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
     # Double the step while Newton keeps repeating itself, as it does on exp and high powers.
@@ -86,7 +86,7 @@ def search(
 
     penalty = restoration.penalty(barrier, at, first)
     slope = first.levels[0] + penalty * first.levels[-1] - predictor.mu * centring
-    noise = _NOISE_ALLOWANCE * at.seen.noise
+    noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
     length, stretch, slope, dual_length = together(
         length, stretch, slope, to_boundary(dual_rate, kept)
     )

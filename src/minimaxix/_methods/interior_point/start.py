@@ -42,7 +42,7 @@ def first_memory(x: Array) -> Memory:
         stretch=zero + 1,
         damping=zero,
         convexity=zero,
-        trust=zero + 1,
+        trust=jnp.ones_like(x),
         least_variation=zero + jnp.inf,
         is_first=jnp.array(True),
         is_restoring=jnp.array(False),
