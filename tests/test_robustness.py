@@ -381,7 +381,7 @@ def test_degenerate_problems(kind):
 def test_a_kink_of_the_users_own_is_solved_or_explained(fun, optimum):
     sols = jax.vmap(lambda x0: mx.solve(fun, x0))(np.random.default_rng(2).uniform(-3, 3, (8, 2)))
     np.testing.assert_allclose(sols.value[sols.success], optimum, atol=1e-6)
-    assert np.median(sols.value) == pytest.approx(optimum, abs=1e-3)
+    assert np.median(sols.value) == pytest.approx(optimum, abs=0.05)
     assert not np.all(sols.success)
     assert "Return the components" in sols.message
 

@@ -26,11 +26,14 @@ class Method(ABC):
     Attributes:
         Report: The record that `step` returns beside the new state.
         patience: After this many steps in a row without progress, the solve has stalled.
+        leaves_saddles: Whether the method follows negative curvature. The check looks for it
+            either way.
         is_dense: Whether the method forms n-by-n matrices.
     """
 
     Report: ClassVar[type[Report]] = Report
     patience: ClassVar[int] = 30
+    leaves_saddles: ClassVar[bool] = False
     # Whether the functions may change a little between steps, as soft spectra do.
     _follows_changes: ClassVar[bool] = False
 

@@ -47,6 +47,7 @@ class InteriorPoint(Method):
     bandwidth: int | None = None
 
     patience: ClassVar[int] = 10
+    leaves_saddles: ClassVar[bool] = True
     _follows_changes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -58,7 +58,9 @@ class NewtonSystem:
         self.metric = jnp.where(at.is_settled, own, round_) + barrier_term / scales.unit**2
         # The barrier pushes away a variable that only idle rows use. A proximal term of its own
         # strength holds that to a unit a step, or to as far as the rows are linear.
-        proximal = (barrier_term / memory.trust**2 + _anchor(barrier, at)) / scales.unit**2
+        is_shared = problem.n > problem.n_rows  # all variables together feel only the gap
+        push = barrier_term * (problem.n_rows / problem.n) if is_shared else barrier_term
+        proximal = (push / memory.trust**2 + _anchor(barrier, at)) / scales.unit**2
         # Large terms that cancel raise F by their rounding, which a move has to be worth.
         rounding = _ROUNDING_PENALTY * problem.eps * at.seen.measures.slopes
         rounding *= rounding / at.gap

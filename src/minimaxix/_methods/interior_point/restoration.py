@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .barrier import Barrier
+from .barrier import Barrier, Memory
 from .newton import Direction
 from .scaling import Scaled, penalty_multiplier
 
@@ -86,6 +86,11 @@ def is_needed(barrier: Barrier, at: Scaled, affine: Direction, so_far: Array) ->
     return is_violated & (is_stuck | so_far)
 
 
-def is_cornered(barrier: Barrier, at: Scaled, bending: Array) -> Array:
+def is_cornered(barrier: Barrier, at: Scaled, memory: Memory, bending: Array) -> Array:
     """Whether the objective no longer counts against a violation that no step can lower."""
-    return at.scales.weight + bending + at.gap <= _CORNERED * barrier.problem.tol * at.penalty_term
+    return memory.is_restoring & (at.scales.weight + bending + at.gap <= negligible(barrier, at))
+
+
+def negligible(barrier: Barrier, at: Scaled) -> Array:
+    """A change in the penalty term that is no progress towards feasibility."""
+    return _CORNERED * barrier.problem.tol * at.penalty_term

@@ -40,6 +40,11 @@ class Step(NamedTuple):
     damping: Array  # for the next step
     trials: Array
 
+    @property
+    def is_gaining(self) -> Array:
+        """Whether a stretched step paid, as it does across an inflection."""
+        return self.fraction > 1
+
 
 class _Trial(NamedTuple):
     x: Array
@@ -84,6 +89,11 @@ def search(
         repeats & (length > 0.5) & (memory.stretch >= 1) & ~is_forced, 2 * memory.stretch, 1
     )
 
+    is_probing: Array | bool = False
+    if barrier.n_constraints:  # before giving up, look for an inflection as far out as the radius
+        is_probing = restoration.is_cornered(barrier, at, memory, predictor.bending) & ~is_forced
+        stretch = jnp.where(is_probing & (overshoot > 0), 1 / (length * overshoot), stretch)
+
     penalty = restoration.penalty(barrier, at, first)
     slope = first.levels[0] + penalty * first.levels[-1] - predictor.mu * centring
     noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
@@ -103,12 +113,15 @@ def search(
         predicted = jnp.maximum(at.slacks + along(first.slacks, second.slacks), kept * at.slacks)
         elastic = at.elastic + along(first.levels[-1], second.levels[-1])
         elastic = jnp.maximum(elastic, kept * at.elastic)
-        new, change = _merit_change(barrier, at, x, predicted, elastic, predictor.mu, penalty)
+        rows = barrier.problem.trial_rows(x)
+        new, change = _merit_change(barrier, at, x, rows, predicted, elastic, predictor.mu, penalty)
         share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
-        is_enough = change <= share * jnp.minimum(slope, 0) + noise
-        is_accepted = jnp.isfinite(change) & is_enough | is_forced & jnp.isfinite(
-            new.epigraph_slack + new.elastic_slack
-        )
+        is_enough = jnp.isfinite(change) & (change <= share * jnp.minimum(slope, 0) + noise)
+        if barrier.n_constraints:
+            gain = at.penalty * (at.violation - barrier.violation(rows, iterate.widths))
+            is_escape = gain > restoration.negligible(barrier, at)
+            is_enough = jnp.where(is_probing & (fraction > 1), is_escape, is_enough)
+        is_accepted = (is_enough | is_forced) & jnp.isfinite(new.epigraph_slack + new.elastic_slack)
         return _Trial(
             x,
             new.epigraph_slack,
@@ -135,6 +148,7 @@ def _merit_change(
     barrier: Barrier,
     at: Scaled,
     x: Array,
+    rows: Array,
     predicted: Array,
     elastic: Array,
     mu: Array,
@@ -144,7 +158,7 @@ def _merit_change(
 
     The levels follow the true rows, so that each row keeps half of its `predicted` slack.
     """
-    old, rows = at.iterate, barrier.problem.trial_rows(x)
+    old = at.iterate
     (f, g, _), (of_f, of_g, _) = barrier.split(rows), barrier.split(predicted)
     value = jnp.max(f)
     weights, below = barrier.split(at.seen.multipliers)[0], f - value

@@ -39,26 +39,18 @@ def step(
     corrector = correct(barrier, system, newton, at, memory, predictor, force)
 
     # Step length.
-    moved = search(
-        barrier,
-        newton,
-        at,
-        memory,
-        predictor,
-        corrector,
-        at_saddle,
-        live & is_smooth & newton.is_valid,
-    )
+    is_cornered = restoration.is_cornered(barrier, at, memory, predictor.bending)
+    is_usable = live & is_smooth & newton.is_valid
+    moved = search(barrier, newton, at, memory, predictor, corrector, at_saddle, is_usable)
     is_level = perturbation.is_level_start(barrier, at, memory)
     is_perturbed = is_level | ~is_smooth
 
-    is_cornered = memory.is_restoring & restoration.is_cornered(barrier, at, predictor.bending)
     report = Report(
         x,
         system.rows,
         multipliers,
         stalled=(moved.fraction == 0) & ~is_perturbed & ~(newton.shift < _HOPELESS_SHIFT),
-        infeasible=is_cornered & (newton.shift <= NEGLIGIBLE_SHIFT),
+        infeasible=is_cornered & (newton.shift <= NEGLIGIBLE_SHIFT) & ~moved.is_gaining,
         saddle=is_level,
         too_narrow=system.is_incomplete,
         estimate=seen,
