@@ -115,4 +115,4 @@ def test_message_under_jit_says_where_to_read_it():
 
 def test_a_missing_second_derivative_names_the_cure():
     with pytest.raises(NotImplementedError, match="second derivatives of fun"):
-        mx.solve(lambda x: jnp.linalg.eigvals(x).real, np.eye(2))
+        mx.solve(lambda x: jnp.linalg.eigvals(x).real, np.eye(2), method=mx.InteriorPoint())

@@ -13,6 +13,8 @@ from ._methods.published.gradient_projection import GradientProjection
 from ._methods.published.qp_free import QPFree
 from ._methods.published.sub_feasible import SubFeasible
 from ._methods.smoothing import Smoothing
+from ._methods.sqp import QuasiNewton
+from ._model.black_box import black_box
 from ._model.evaluations import Evaluations
 
 __all__ = [
@@ -26,10 +28,12 @@ __all__ = [
     "Multipliers",
     "Multistart",
     "QPFree",
+    "QuasiNewton",
     "Smoothing",
     "Solution",
     "Status",
     "SubFeasible",
+    "black_box",
     "compat",
     "multistart",
     "plot",

@@ -13,6 +13,7 @@ from .._tracing.program import Layout, Program, trace
 from .advice import advice
 from .arguments import Arguments, Reading, alternatives, read_arguments
 from .arrays import is_resorted
+from .black_boxes import as_black_box, blames_tracing
 from .integers import check_nothing_wrapped, is_narrowed
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
@@ -50,8 +51,10 @@ def trace_function(
             ) from error
         if (cure := advice(error)) is not None:
             kind = ValueError if isinstance(error, OverflowError) else TypeError
-            raise kind(f"{name} {cure}") from error
+            raise kind(f"{name} {cure}{as_black_box(name) * (kind is TypeError)}") from error
         error.add_note(f"Raised while tracing {name}(x, *args), with {len(args)} args.")
+        if blames_tracing(error):
+            error.add_note(as_black_box(name).strip())
         if type(variables.structure.unflatten(variables.shapes)) in (tuple, list) and (
             variables.structure.num_nodes > 1
         ):

@@ -8,6 +8,7 @@ from .._sensitivity import solve_flat
 from .._tracing.program import Layout
 from .._tracing.rules import is_staging
 from .arrays import is_traced
+from .black_boxes import attended
 from .buffers import safe_for_later, wait_for
 from .cache import compiled
 from .functions import Functions
@@ -40,6 +41,7 @@ def solve(
     Args:
         fun: The components: `f(x, *args)` returning a scalar, an array or a pytree of arrays, or
             a list of such functions. Write them with `jax.numpy`; JAX supplies the derivatives.
+            Mark any other code with `black_box`.
         x0: The start: a scalar, an array, a list of numbers or any pytree. Its float type sets
             the working precision. Of an Equinox module, the floating arrays are the variables.
         args: Further arguments of all the functions. New values of arrays and floats need no
@@ -49,7 +51,8 @@ def solve(
         bounds: `(lower, upper)`, each `None`, a scalar or shaped like `x0`; or SciPy's list
             of one pair for each variable. `None` and infinite entries are free.
         absolute: `True` minimises `max(abs(fun(x)))`; a boolean mask does so for some components.
-        method: The method and its settings; `InteriorPoint()` by default.
+        method: The method and its settings; by default `InteriorPoint()`, or `QuasiNewton()`
+            if a function has no second derivative.
         tol: The bound on `kkt_error` for success; by default the method's own.
         max_steps: The limit on iterations; by default the method's own.
         warm_start: An earlier solution, whose point and multipliers replace `x0`.
@@ -71,6 +74,7 @@ def solve(
         Layout.of(start.point),
         start.dtype,
         start,
+        warm_start,
         args=args,
         ineq=ineq,
         eq=eq,
@@ -86,16 +90,18 @@ def solve(
         warm_start = as_warm_start(warm_start, task)
     if not (is_traced((task, start.point, warm_start)) or is_staging()):
         task = replace(task, settings=replace(task.settings, is_single=True))
+    inputs = safe_for_later((task, start.point, warm_start))
     try:
-        solution = compiled(_solve, task)(*safe_for_later((task, start.point, warm_start)))
+        solution = attended(task, inputs, lambda: start.completed(compiled(_solve, task)(*inputs)))
     except NotImplementedError as error:
         error.add_note(
             "The solver needs first and second derivatives of fun, ineq and eq. Replace the"
-            " operation that lacks them, or give it a rule with jax.custom_jvp."
+            " operation that lacks them, or give it a rule with jax.custom_jvp; or use"
+            " method=mx.QuasiNewton(), which needs only the first."
         )
         raise
     wait_for(solution.status)
-    return start.completed(solution)
+    return solution
 
 
 def _solve(task: Task, x0: Any, warm_start: Solution | None) -> Solution:

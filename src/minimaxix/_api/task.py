@@ -16,6 +16,7 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
 from .._tracing.program import Layout, Program, flatten
 from .arrays import Target, as_mirror
+from .black_boxes import find_black_boxes, method_for, with_first_order
 from .bounds import as_bounds
 from .functions import trace_function
 from .modules import variables_only
@@ -36,6 +37,7 @@ class Task:
     mirror: Any
     tol: Any
     max_steps: Any
+    simulation: Any = None
 
     def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
         """The flat problem and the flat start."""
@@ -83,7 +85,8 @@ class Task:
 
     def _problem(self, typical: Any, multipliers: Array | None) -> Problem:
         data = self.constants, self.lower, self.upper, self.mirror
-        return Problem(self.programs, *data, typical, self.tol, multipliers, np.True_)  # type: ignore[arg-type]
+        rest = typical, self.tol, multipliers, np.True_
+        return Problem(self.programs, *data, *rest, simulation=self.simulation)  # type: ignore[arg-type]
 
     def _stack(self, multipliers: Multipliers, dtype: Any) -> Array:
         weights = flatten(multipliers.components, dtype)
@@ -101,6 +104,7 @@ def prepare(
     variables: Layout,
     dtype: Any,
     start: Start | None = None,
+    resumed: Any = None,
     *,
     args: Any = (),
     ineq: Any = None,
@@ -117,7 +121,8 @@ def prepare(
     if isinstance(args, list):
         raise TypeError("args must be a tuple: tuple(args) for several, or (args,) for one list.")
     args = args if type(args) is tuple else (args,)
-    method = _as_method(method)
+    is_default, functions = method is None, {"fun": fun, "ineq": ineq, "eq": eq}
+    method = method_for(functions, _as_method(method), is_default)
     tol = _as_tol(method.default_tol(dtype) if tol is None else tol, dtype)
     limit = method.default_max_steps(dtype) if max_steps is None else max_steps
     max_steps = _as_max_steps(limit)
@@ -128,15 +133,19 @@ def prepare(
         raise TypeError("With history=True, max_steps sets a shape, so it cannot be traced.")
 
     lower, upper = as_bounds(bounds, variables, dtype, start)
-    functions = {"fun": fun, "ineq": ineq, "eq": eq}.items()
     whole = (lambda x: x) if start is None else start.whole
-    traces = [trace_function(name, f, variables, dtype, args, whole) for name, f in functions]
+    boxes = find_black_boxes(functions, variables, start, resumed, bounds, args)
+    traces = [
+        trace_function(name, boxes.replaced(name), variables, dtype, boxes.args_of(name), whole)
+        for name in functions
+    ]
     programs, constants, resorted = zip(*traces, strict=True)
     components = Target("the output of fun", programs[0].output, resorted[0])
     mirror = None if absolute is False else as_mirror(absolute, components, dtype)
     settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
     task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps)
-    method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
+    task = with_first_order(task, boxes, is_default)
+    task.settings.method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
     return task
 
 

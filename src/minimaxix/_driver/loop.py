@@ -13,6 +13,7 @@ from .._kkt.matrix_free import MatrixFreeSystem
 from .._linalg.compiling import while_loop
 from .._linalg.trees import select
 from .._methods.protocol import Method
+from .._methods.sqp import QuasiNewton
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._model.subset import Subset
@@ -21,6 +22,7 @@ from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
 from .continuation import Continuation, softened_at, with_continuation
+from .measured import run_measured
 from .status import RUNNING, Status
 from .stopping import Progress, diagnose, failure, no_progress, track
 from .verbose import print_step
@@ -88,6 +90,9 @@ class _Round(NamedTuple):
 
 
 def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
+    if isinstance(settings.method, QuasiNewton):
+        point, status, cause, steps, counts, trail = run_measured(settings, problem, x0, max_steps)
+        return Outcome(point, status, cause, steps, counts, trail and Trail(*trail))
     problem, x0 = replace(problem, is_single=settings.is_single), problem.clip(x0)
     settings = replace(settings, method=with_continuation(settings.method, problem))
     # Where a variable is this small, F cannot have noticed it at the start.

@@ -14,6 +14,7 @@ class Status(IntEnum):
         UNBOUNDED: F falls without limit over feasible points.
         NONFINITE: A function or its derivative is NaN or infinite at the start.
         FLAT: The components' derivatives vanish and say nothing about where to go.
+        STOPPED: Ctrl-C, or an exception in a black box, ended the solve.
     """
 
     CONVERGED = 0
@@ -23,6 +24,7 @@ class Status(IntEnum):
     UNBOUNDED = 4
     NONFINITE = 5
     FLAT = 6
+    STOPPED = 7
 
 
 RUNNING = -1
@@ -42,6 +44,9 @@ class Cause(IntEnum):
     KINK = 8
     BANDWIDTH = 9
     PRECISION = 10
+    NOISE = 11
+    JACOBIAN = 12
+    EDGE = 13
     ROOT = 16
     SPECTRUM = 17
 
@@ -65,6 +70,7 @@ _MESSAGES = {
         "The maximum keeps falling as x runs away. Add bounds or constraints, check the signs, or"
         " pass absolute=True if you mean to minimise max |f_i|."
     ),
+    Status.STOPPED: "The solve was stopped from outside, at the best point seen.",
     Status.NONFINITE: "The solve could not start.",
     Status.FLAT: (
         "The largest components have no slope or curvature here, so derivatives cannot show where"
@@ -97,6 +103,18 @@ _DETAILS = {
         " rounding hides how low F can go. Centre and scale the data, or use an orthogonal basis;"
         " or, from float32, use float64. This is the best point seen."
     ),
+    Cause.NOISE: (
+        "No lower point can be told from the noise in the values, which is above sqrt(tol) of"
+        " their size. Make the simulation more accurate, or raise tol to accept this point."
+    ),
+    Cause.EDGE: (
+        "Every step downhill gives NaN or infinity. Describe the edge of the function's domain with"
+        " bounds or ineq, so that the solver can move along it."
+    ),
+    Cause.JACOBIAN: (
+        "The Jacobian that was supplied disagrees with the values. Compare it with differences, or"
+        " leave jac out."
+    ),
     Cause.KINK: (
         "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"
         " across. Return the components and let the solver take their max; for max |f_i|, pass"
@@ -116,6 +134,8 @@ _DETAILS = {
 
 def explain(status: int, cause: int) -> str:
     detail = _DETAILS.get(Cause(cause))
+    if cause in (Cause.NOISE, Cause.JACOBIAN, Cause.EDGE):
+        return f"No more progress was possible. {detail}"
     if cause in (Cause.BANDWIDTH, Cause.PRECISION):  # the status's own advice would mislead
         return str(detail)
     return _MESSAGES[Status(status)] + ("" if detail is None else " " + detail)

@@ -53,6 +53,7 @@ class Problem:
     tol: Array
     warm_multipliers: Array | None
     live: Array
+    simulation: Any = field(default=None, kw_only=True)  # black boxes, for `QuasiNewton` alone
     is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
     is_single: bool = field(default=False, kw_only=True, metadata={"static": True})
     widths: tuple[Array, ...] | None = field(default=None, kw_only=True)

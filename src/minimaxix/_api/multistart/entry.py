@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from ..._tracing.program import Layout
 from ..._tracing.rules import is_staging
 from ..arrays import is_traced
+from ..black_boxes import attended
 from ..functions import Functions
 from ..modules import is_array
 from ..start import Start, read_start
@@ -74,11 +75,12 @@ def multistart(
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")
     if not (is_traced((task, start.point)) or is_staging()):
-        result = drive_from_host(task, start.point, chunking, bool(progress))
+        drive = partial(drive_from_host, task, start.point, chunking, bool(progress))
     elif progress:
         raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")
     else:
-        result = drive_in_a_loop(task, start.point, chunking)
+        drive = partial(drive_in_a_loop, task, start.point, chunking)
+    result = attended(task, start.point, drive)
     solutions, best = start.completed(result.solutions), start.completed(result.best)
     return replace(result, solutions=solutions, best=best)
 

@@ -1,0 +1,236 @@
+"""Jacobians by differences, with a step for each variable, and the noise that sets the steps.
+
+The noise is estimated as by More and Wild (2011), and again when a search fails, as by Berahas,
+Byrd and Nocedal (2019).
+"""
+
+from itertools import product
+
+import numpy as np
+
+from ..._model.host import Floats
+from ..._model.simulation import Controls
+from .oracle import Asking, Model, Oracle, generic, inward
+
+_ROUNDINGS = 2  # allowed for in one evaluation, in units of the machine epsilon
+_RESOLVED = 100  # a change of this many times the noise has two good digits
+_GROWTH = 100  # of a step that resolves nothing
+_LONGEST = 0.25  # a step beyond this share of a variable's size is no longer local
+_MOST_TRIES = 6
+_SAME = 4  # estimates of the noise within this factor lead to much the same steps
+_LINEAR = 10  # the growth of a central step over which the rows showed no curvature
+_TINY = 1e-3  # a start below this may stand for zero, and need not tell the variable's size
+# A table of this many points, less a parabola, leaves five degrees of freedom for the noise.
+_TABLE = 8
+_SPACING = 1e-6  # of the table: a smooth function departs from a parabola by its cube
+
+
+class Differences:
+    """The Jacobian, from the problem where it has one and else from differences.
+
+    Attributes:
+        central: Whether the differences are of second order.
+        noise: For each row, the noise last measured.
+        steps: The last step in each variable.
+        typical: For each variable, the size below which it counts as zero.
+        was_widened: For each variable, whether its start proved to be far below that size.
+    """
+
+    def __init__(self, oracle: Oracle, x: Floats, stepping: Controls):
+        self._oracle, self._stepping = oracle, stepping
+        self.central, self.noise = stepping.central, np.zeros(oracle.differenced.size)
+        self.typical = np.minimum(np.where(x == 0, 1, np.abs(x)), 1)
+        self.typical = np.minimum(self.typical, oracle.upper - oracle.lower)
+        if stepping.typical is not None:
+            self.typical = np.abs(stepping.typical)
+        self.steps, self._stretch = np.zeros(x.size), np.ones(x.size)
+        rows = oracle.differenced if oracle.differenced.any() else slice(None)
+        self._precision = self._relative_noise = float(oracle.precision[rows].max())
+        self._last: Floats | None = None
+        self._is_calibrated, self.was_widened = False, np.zeros(x.size, bool)
+
+    def rounding(self, model: Model) -> Floats:
+        """The error of each row, from rounding and from the noise that was measured."""
+        terms = np.abs(model.rows) + np.abs(model.jacobian) @ np.abs(model.x)
+        return _ROUNDINGS * self._oracle.precision * terms + self.noise
+
+    def usual_steps(self, x: Floats, order: int) -> Floats:
+        """The steps that balance noise against a term of this order in the Taylor series."""
+        size = np.maximum(np.abs(x), self.typical)
+        return size * np.minimum(self._relative_noise ** (1 / order) * self._stretch, _LONGEST)
+
+    def refine(self) -> bool:
+        """Change to central differences, if that is a change."""
+        if self.central or not self._oracle.differenced.any():
+            return False
+        self.central, self._stretch = True, np.minimum(self._stretch, 1)
+        return True
+
+    def linearise(self, x: Floats, rows: Floats, old: Floats | None = None) -> Asking[Model]:
+        """`old` is an earlier Jacobian at x, of which only the differences are taken again."""
+        jacobian = (yield from self._oracle.jacobian(x)) if old is None else old.copy()
+        if (wanted := self._oracle.differenced).any():
+            known = jacobian if self._last is None else self._last
+            noise = self.rounding(Model(x, rows, known))[wanted] + np.finfo(float).tiny
+            column = self._central if self.central else self._forward
+            for j in range(x.size):
+                jacobian[wanted, j] = yield from column(x, rows[wanted], noise, j)
+            self._last, self._is_calibrated = jacobian, True
+        return Model(x, rows, jacobian)
+
+    def forward(self, x: Floats, steps: Floats) -> Asking[Model]:
+        """The model from exactly these steps, whose bias is then the same at nearby points."""
+        rows, wanted = (yield from self._oracle.rows(x)), self._oracle.differenced
+        jacobian = yield from self._oracle.jacobian(x)
+        for j in range(x.size if wanted.any() else 0):
+            step, values = yield from self._shifted(x, j, steps[j])
+            jacobian[wanted, j] = (values - rows[wanted]) / step
+        return Model(x, rows, jacobian)
+
+    def measure_noise(self, model: Model, weights: Floats, magnitude: float) -> Asking[bool]:
+        """Measure the noise beside x, and say whether it changes the steps.
+
+        `weights` combine the rows into one function, whose values are of about `magnitude`.
+        """
+        x, nodes = model.x, np.arange(1.0, _TABLE + 1)  # x is left out: a kink there is no noise
+        nodes = nodes + generic(_TABLE, 0) / 3  # or rounding might repeat itself from node to node
+        size, rounding = np.maximum(np.abs(x), self.typical), self.rounding(model) - self.noise
+        spacing = _SPACING * np.minimum(np.where(x == 0, 1, np.abs(x)), self.typical)
+        spacing = np.maximum(spacing, _RESOLVED * self._precision * np.abs(x))
+        for _ in range(_MOST_TRIES):
+            span = np.minimum(spacing * _TABLE, _LONGEST * size)
+            span = inward(self._oracle, x, span * generic(x.size, 1)) / nodes[-1]
+            table = np.zeros((_TABLE, rounding.size))
+            for index, node in enumerate(nodes):
+                table[index] = yield from self._oracle.rows(self._within(x + node * span))
+            if not np.isfinite(table).all():
+                return False
+            is_level = np.unique(table @ weights).size <= _TABLE // 2
+            if not is_level or np.all(spacing * _TABLE >= _LONGEST * size):
+                break
+            spacing = spacing * _GROWTH
+        basis = np.linalg.qr(np.vander(nodes, 3))[0]
+        table -= table[0]
+        deviation = np.linalg.norm(table - basis @ (basis.T @ table), axis=0) / np.sqrt(_TABLE - 3)
+        # A function that stays level, or only starts to rise far away, has shown no noise.
+        before, found = weights @ (rounding + self.noise), 2 * deviation * (not is_level)
+        self.noise = np.where(found > rounding, found, 0)
+        after = weights @ (rounding + self.noise)
+        if before / _SAME <= after <= _SAME * before:
+            return False
+        share = weights @ self.noise / magnitude if magnitude > 0 else 0
+        self._relative_noise = max(self._precision, float(share))
+        self._stretch, self._is_calibrated = np.minimum(self._stretch, 1), False
+        return True
+
+    def first_falls(self, model: Model, weights: Floats) -> Asking[Floats]:
+        """For each variable that has left the rows level, how far they fall when they do respond.
+
+        A smooth function's first response is a tiny one. Rounded inputs and outputs jump.
+        """
+        x, wanted, falls = model.x, self._oracle.differenced, np.zeros(model.x.size)
+        if not (weights := weights * wanted).any():
+            return falls
+        is_component = (np.arange(wanted.size) < self._oracle.count) & wanted
+        noise = _RESOLVED * weights @ self.rounding(model)
+        is_level = ~model.jacobian[is_component].any(axis=0) & is_component.any()
+        is_tiny = self._is_tiny(x) & (weights @ np.abs(model.jacobian) * self.steps <= noise)
+        longest = np.fmax(np.fmax(np.abs(x), self.typical), np.where(self._is_tiny(x), _TINY**2, 1))
+        for j, sign in product(np.flatnonzero(is_level | is_tiny), (1, -1)):
+            length, change = self.steps[j], np.zeros(wanted.size)
+            level = weights * (is_tiny[j] | (model.jacobian[:, j] == 0))
+            while 0 < length < longest[j] and np.abs(change) @ level <= noise:
+                length = min(length * _GROWTH, longest[j])
+                point = self._within(x + sign * length * (np.arange(x.size) == j))
+                change = (yield from self._oracle.rows(point, True)) - model.rows
+            if (fall := np.maximum(-change, 0) @ level) > noise:
+                falls[j] = max(falls[j], fall)
+        return falls
+
+    def widen(self, x: Floats, suspects: np.ndarray) -> bool:
+        """Give up the size of a start that was only meant as zero. True if there was one."""
+        is_wrong = suspects & self._is_tiny(x) & ~self.was_widened
+        self.typical[is_wrong] = np.minimum(self._oracle.upper - self._oracle.lower, 1)[is_wrong]
+        self._stretch[is_wrong], self.was_widened = 1, self.was_widened | is_wrong
+        return bool(is_wrong.any())
+
+    def _is_tiny(self, x: Floats) -> np.ndarray:
+        return (np.maximum(np.abs(x), self.typical) < _TINY) & (self._stepping.typical is None)
+
+    def _forward(self, x: Floats, rows: Floats, noise: Floats, j: int) -> Asking[Floats]:
+        size, stretch = max(abs(x[j]), self.typical[j]), self._stretch[j]
+        is_free = self._stepping.relative is None
+        for _ in range(_MOST_TRIES):
+            step, values = yield from self._shifted(x, j, self._step(x, j, 2))
+            change = np.abs(values - rows)
+            signal, share = np.max(change / noise), change.max() / np.abs(rows).max()
+            if self._is_calibrated or not is_free:
+                if self._stretch[j] > 1 and signal > _RESOLVED / self._relative_noise**0.5:
+                    self._stretch[j] /= _GROWTH
+                break
+            if signal < _RESOLVED and abs(step) < _LONGEST * size / 2:
+                self._stretch[j] *= _GROWTH
+            elif signal < _RESOLVED:  # nothing depends on this variable here
+                self._stretch[j] = stretch
+                break
+            elif (
+                x[j] == 0 and self._stretch[j] == 1 and self._relative_noise**0.25 < share < np.inf
+            ):
+                # A start of 0 tells no size, but so large a change shows that it is far below 1.
+                self.typical[j] *= max(self._relative_noise**0.5 / share, self._precision**0.5)
+            else:
+                break
+        self.steps[j] = abs(step)
+        return (values - rows) / step
+
+    def _central(self, x: Floats, rows: Floats, noise: Floats, j: int) -> Asking[Floats]:
+        """The slope of the parabola through three points, which at a bound lie on one side."""
+        lower, upper = self._oracle.lower[j], self._oracle.upper[j]
+        for _ in range(_MOST_TRIES):
+            step = min(self._step(x, j, 3), max(upper - x[j], x[j] - lower) / 2)
+            a, near = yield from self._shifted(x, j, step)
+            b, far = yield from self._shifted(x, j, -a if lower <= x[j] - a <= upper else 2 * a)
+            if not np.isfinite(far).all() or a == b:  # one side is outside the function's domain
+                b, far = yield from self._shifted(x, j, a / 2)
+            first, second = (near - rows) / a, (far - rows) / b
+            bend = np.abs(first - second) * abs(a) / noise
+            # At the best step the second-order term is this many times the noise.
+            excess = bend.max() * self._relative_noise ** (1 / 3)
+            is_short = abs(a) <= _RESOLVED * self._precision * max(abs(x[j]), self.typical[j] ** 2)
+            if self._stepping.relative is not None or is_short or not excess > _GROWTH**2:
+                break
+            self._stretch[j] /= min(np.sqrt(excess), _GROWTH)
+        if bend.max() < _RESOLVED and abs(a) < _LONGEST * max(abs(x[j]), self.typical[j]) / _LINEAR:
+            self._stretch[j] *= _LINEAR  # the rows are linear as far as the noise lets one see
+        self.steps[j] = abs(a)
+        return first if a == b else (b * first - a * second) / (b - a)
+
+    def _step(self, x: Floats, j: int, order: int) -> float:
+        size, asked = max(abs(x[j]), self.typical[j]), self._stepping
+        share = min(self._relative_noise ** (1 / order) * self._stretch[j], _LONGEST)
+        share = share if asked.relative is None else asked.relative[j]
+        return float(np.clip(size * share, asked.least, asked.most))
+
+    def _shifted(self, x: Floats, j: int, step: float) -> Asking[tuple[float, Floats]]:
+        """The step taken, and the rows after it. It avoids the bounds, and NaN if it can."""
+        oracle, point = self._oracle, x.copy()
+        room = {1.0: oracle.upper[j] - x[j], -1.0: x[j] - oracle.lower[j]}
+        sign = float(np.copysign(1, step))
+        if room[sign] < abs(step) and room[-sign] > room[sign]:
+            sign = -sign
+        taken, values = step, np.full(oracle.differenced.sum(), np.nan)
+        for length in (abs(step), abs(step) / _GROWTH):
+            for side in (sign, -sign):
+                point[j] = x[j] + side * max(length, self._precision * abs(x[j]))
+                point[j] = self._within(point)[j]
+                if point[j] != x[j]:
+                    taken = point[j] - x[j]
+                    values = (yield from oracle.rows(point.copy(), True))[oracle.differenced]
+                    if np.isfinite(values).all():
+                        return taken, values
+        return taken, values
+
+    def _within(self, x: Floats) -> Floats:
+        if self._precision > np.finfo(float).eps:
+            x = x.astype(self._oracle.dtype).astype(float)
+        return np.clip(x, self._oracle.lower, self._oracle.upper)

@@ -1,0 +1,161 @@
+"""The units of the variables and constraints, and the merit function in them."""
+
+import numpy as np
+
+from ..._model.host import Floats
+from .curvature import Metric
+from .oracle import Model, Oracle
+from .subproblem import Step, merit, solve_subproblem
+
+_RAISE = 10  # the factor by which the penalty rises
+_MOST_RAISES = 8
+# A step must gain all but this share of the feasibility that its linearisation allows.
+_SHORTFALL = 0.1
+_MARGIN = 3  # the penalty settles at this multiple of the multipliers, which makes it exact
+_DRIFT = 100  # a constraint's unit is chosen again once it is off by this factor
+_LEFT = 1e-6  # a step that leaves this share of the violation has not removed it
+_IDLE = 1e-4  # a row with less than this share of the largest force is not active
+_FAR = 1000  # a variable's unit grows once it must move this many units to matter
+
+
+class Frame:
+    """Steps and metrics are in units of `unit`; models and multipliers are in the user's.
+
+    Attributes:
+        unit: For each variable, a change of ordinary size.
+        penalty: The weight in the merit function of the largest scaled violation.
+    """
+
+    def __init__(self, oracle: Oracle, model: Model, least: Floats):
+        self.oracle, self.count = oracle, oracle.count
+        self.unit = np.maximum(_units(oracle, model), least)
+        self._weights = np.ones(model.rows.size)
+        self._weights[self.count :] = 1 / self._sizes(model, 1)
+        self.penalty = _RAISE * (self.slope(model) or 1)
+        self._relaxed_at: Floats | None = None
+
+    def slope(self, model: Model) -> float:
+        """The length of the highest component's gradient."""
+        top = np.argmax(model.rows[: self.count])
+        return float(np.linalg.norm(model.jacobian[top] * self.unit))
+
+    def extent(self, x: Floats) -> Floats:
+        """The size of each variable, in its unit."""
+        return np.maximum(1, np.abs(x) / self.unit)
+
+    def moved(self, x: Floats, d: Floats) -> Floats:
+        """The point after a step: representable, within the bounds, and on those it reaches."""
+        lower, upper = self.oracle.lower, self.oracle.upper
+        new = (x + self.unit * d).astype(self.oracle.dtype).astype(float)
+        new = np.where(d <= (lower - x) / self.unit, lower, new)
+        return np.clip(np.where(d >= (upper - x) / self.unit, upper, new), lower, upper)
+
+    def merit(self, rows: Floats) -> float:
+        return merit(rows * self._weights, self.count, self.penalty)
+
+    def violation(self, rows: Floats) -> float:
+        return float((rows * self._weights)[self.count :].max(initial=0))
+
+    def blur(self, rows: Floats, noise: Floats, multipliers: Floats) -> float:
+        """The noise in the merit function."""
+        binding = (noise * self._weights * (rows > -noise))[self.count :].max(initial=0)
+        return float(self.net(multipliers) @ noise + self.penalty * binding)
+
+    def net(self, multipliers: Floats) -> Floats:
+        """The same multipliers, less what the two sides of an equality cancel."""
+        if not (pairs := self.oracle.pairs):
+            return multipliers
+        sides = multipliers[-2 * pairs :].reshape(2, pairs)
+        return np.append(multipliers[: -2 * pairs], sides - sides.min(axis=0))
+
+    def solve(self, model: Model, metric: Metric, radius: float, negligible: float) -> Step:
+        """The subproblem, in a box of `radius` times each variable's size."""
+        reach = radius * self.extent(model.x)
+        lower = np.maximum((self.oracle.lower - model.x) / self.unit, -reach)
+        upper = np.minimum((self.oracle.upper - model.x) / self.unit, reach)
+        rows, jacobian = model.rows * self._weights, model.jacobian * self.unit
+        jacobian *= self._weights[:, None]
+        step = solve_subproblem(
+            rows, jacobian, self.count, self.penalty, metric, (lower, upper), negligible
+        )
+        return step._replace(multipliers=step.multipliers * self._weights)
+
+    def steer(self, model: Model, metric: Metric, radius: float, negligible: float) -> Step:
+        """`solve`, with the penalty raised as by Byrd, Nocedal and Waltz (2008)."""
+        step, now = self.solve(model, metric, radius, negligible), self.violation(model.rows)
+        if not self._is_elastic(step):
+            return step
+        level = np.arange(model.rows.size) >= self.count
+        alone = Model(model.x, model.rows * level, model.jacobian * level[:, None])
+        least = self.solve(alone, Metric.uniform(model.x.size, negligible), radius, negligible)
+        possible = now - least.violation
+        for _ in range(_MOST_RAISES):
+            gain = now - step.violation
+            is_enough = gain >= (1 - _SHORTFALL) * possible - 2 * negligible / self.penalty
+            is_enough &= step.decrease >= _SHORTFALL * self.penalty * gain
+            if not self._is_elastic(step) or (is_enough and self._is_elastic(least, alone)):
+                break
+            # Where F has no say in the step, the constraints' own curvature is what shortens it,
+            # and that grows with the penalty.
+            say = self.slope(model) * np.linalg.norm(step.d)
+            if self.penalty * gain > _DRIFT * say or negligible > self.slope(model) > 0:
+                break
+            self.penalty *= _RAISE
+            step = self.solve(model, metric, radius, negligible)
+        return step
+
+    def relax(self, model: Model, multipliers: Floats) -> bool:
+        """Drop a penalty that is far above its need, and would magnify noise. True if it was."""
+        enough = max(_MARGIN * self._need(multipliers), _RAISE * self.slope(model))
+        if self._relaxed_at is model.x or model.rows.size == self.count:
+            return False
+        if not self.penalty > _DRIFT * enough > 0:
+            return False
+        self.penalty, self._relaxed_at = enough, model.x
+        return True
+
+    def normals(self, model: Model, multipliers: Floats) -> Floats:
+        """Unit normals of the rows that carry these multipliers, and of the bounds that x is on."""
+        jacobian, count = model.jacobian * self.unit, self.count
+        forces = multipliers * np.linalg.norm(jacobian, axis=1)
+        jacobian[:count] -= jacobian[np.argmax(multipliers[:count])]
+        rows = jacobian[(forces > _IDLE * forces.max()) & jacobian.any(axis=1)]
+        is_bound = (model.x == self.oracle.lower) | (model.x == self.oracle.upper)
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        return np.vstack([rows, np.diag(1.0 * is_bound)])
+
+    def _is_elastic(self, step: Step, alone: Model | None = None) -> bool:
+        """Whether a step leaves a violation. Then the multipliers sum to the penalty."""
+        if alone is not None:
+            return step.violation > _LEFT * self.violation(alone.rows) > 0
+        return self._need(step.multipliers) > (1 - _SHORTFALL) * self.penalty
+
+    def _need(self, multipliers: Floats) -> float:
+        return float(np.sum((self.net(multipliers) / self._weights)[self.count :]))
+
+    def review(self, model: Model, multipliers: Floats) -> None:
+        """Follow the constraints' sizes, and let a penalty fall that is far above its need."""
+        weights = self._weights[self.count :]
+        wanted = 1 / self._sizes(model, 1 / weights)
+        weights[:] = np.where(np.abs(np.log(wanted / weights)) > np.log(_DRIFT), wanted, weights)
+        need = _MARGIN * self._need(multipliers)
+        if self.penalty / _DRIFT**3 < need < self.penalty:  # less is the barrier's residue
+            self.penalty = max(need, self.penalty / 2)
+
+    def _sizes(self, model: Model, otherwise: Floats | float) -> Floats:
+        slopes = np.linalg.norm(model.jacobian[self.count :] * self.unit, axis=1)
+        sizes = np.where(slopes > 0, np.maximum(slopes, model.rows[self.count :] / _FAR), 0)
+        return np.where(sizes > 0, sizes, otherwise)
+
+
+def _units(oracle: Oracle, model: Model) -> Floats:
+    """The start's sizes, but up to 1 for a variable that needs it to matter as the others do."""
+    size, slopes = np.abs(model.x), np.abs(model.jacobian)
+    highest = model.rows[: oracle.count].max()
+    effects = np.maximum((slopes * size).max(axis=1), np.abs(model.rows))
+    effects[: oracle.count] = max((slopes[: oracle.count] * size).max(), abs(highest))
+    slopes[: oracle.count] *= (model.rows[: oracle.count] > highest - _FAR * effects[0])[:, None]
+    leverage = (slopes[effects > 0] / effects[effects > 0, None]).max(axis=0, initial=0)
+    needed = np.where(leverage > 0, 1 / leverage, 1)
+    unit = np.maximum(size, np.where(needed < 1 / _RAISE, needed, np.maximum(1, needed / _FAR**2)))
+    return np.minimum(unit, oracle.upper - oracle.lower)

@@ -1,0 +1,281 @@
+"""The SQP iteration: linearise, solve the subproblem, judge the point, search."""
+
+import numpy as np
+
+from ..._model.host import Floats
+from ..._model.simulation import Controls
+from .certificate import NEGLIGIBLE, Certificate, audit, certify
+from .curvature import Metric, Secants
+from .differences import Differences
+from .frame import Frame
+from .oracle import Asking, Ending, Model, Oracle, Point
+from .search import Search
+from .subproblem import Step
+from .tolerances import NOISE_MARGIN, Tolerances
+
+_MOST_REPAIRS = 12  # of the model at one point
+_MOST_SEARCHES = 2  # that fail at one point, before the model is measured instead
+_NEW_MULTIPLIERS = 0.2  # a change by this share calls for the Hessian of the new Lagrangian
+_MOST_USELESS = 3  # audits in a row at which a supplied Jacobian explains nothing
+_MOST_IDLE = 3  # steps in a row that gain nothing, after which the point is judged anyway
+# After a verdict against a point in many variables, the next waits until the predicted decrease
+# has fallen by this factor, but no further than the subproblem resolves it.
+_WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
+_NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
+_FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
+_MUCH_LOUDER = 1000  # noise that grows by this factor voids what was learnt from differences
+
+
+class Iteration:
+    """One solve. `points` yields requests for the oracle, and a `Point` for each iterate."""
+
+    def __init__(self, oracle: Oracle, x: Floats, tol: float, memory: int, stepping: Controls):
+        self._oracle, self._tol, self._start = oracle, tol, x
+        self._differences, self._secants = Differences(oracle, x, stepping), Secants(memory)
+        self._trust = 1.0  # the share of the allowed decrease at which a verdict is sought
+        self._measured_at = np.nan  # the merit where the noise was last measured
+        self._is_suspect, self._bend = False, 0.0
+        self._useless = self._idle = self._blind = 0  # how many audits or steps in a row were so
+
+    def points(self) -> Asking[None]:
+        oracle, x = self._oracle, self._start
+        rows = yield from oracle.rows(x)
+        model = Model(x, rows, np.zeros((rows.size, x.size)))
+        if np.isfinite(rows).all():
+            model = yield from self._differences.linearise(x, rows)
+        multipliers = 1.0 * (np.arange(rows.size) == np.argmax(rows[: oracle.count]))
+        self._model, self._multipliers, self._first = model, multipliers, np.abs(rows)
+        self._first_value = rows[: oracle.count].max()
+        if not (np.isfinite(rows).all() and np.isfinite(model.jacobian).all()):
+            yield Point(model, multipliers, np.nan, ending=Ending.NONFINITE)
+            return
+        if not x.size:
+            violation = rows[oracle.count :].max(initial=0)
+            ending = Ending.CONVERGED if violation <= self._tol else Ending.INFEASIBLE
+            yield Point(model, multipliers, violation, violation, ending=ending)
+            return
+        self._begin()
+        while (yield from self._advance()):
+            pass
+
+    def _begin(self) -> None:
+        least = self._differences.typical * self._differences.was_widened.any()
+        self._frame = Frame(self._oracle, self._model, least)
+        self._search = Search(self._frame, self._differences)
+        self._secants.clear()
+        self._curvature = self._frame.slope(self._model) or self._frame.penalty
+
+    def _advance(self) -> Asking[bool]:
+        """Report the current point, and move on. False once there is nowhere to go."""
+        # Steps shorter than the differences teach the model nothing, but a measurement does.
+        is_reported, must_certify, ending = False, self._blind >= _MOST_IDLE, Ending.NOT_YET
+        point = Point(self._model, self._multipliers)
+        for attempt in range(_MOST_REPAIRS):
+            model, (metric, step) = self._model, self._subproblem()
+            point = self._point(step.most)
+            is_loose = self._search.is_loose(model, step) or self._idle >= _MOST_IDLE
+            if must_certify or (is_loose and step.most <= self._trust * point.allowed):
+                self._idle = self._blind = 0
+                if point.infeasibility <= self._tol and self._frame.relax(model, self._weights()):
+                    continue
+                is_last_resort, must_certify = must_certify, False
+                if (certificate := (yield from self._certify(metric, step))) is None:
+                    continue
+                point, ending = self._point(certificate.bound), self._verdict(certificate)
+                is_sketchy = not certificate.measurement.is_complete and self._trust > _LEAST_TRUST
+                if is_sketchy and not (ending or is_last_resort):
+                    # A few probes in many variables make a worse model than the secant pairs do.
+                    share = min(self._trust, step.most / point.allowed)
+                    self._trust = max(share / _WAIT, _LEAST_TRUST)
+                    continue
+                if not ending or certificate.downhill is not None:
+                    limits = self._here.blur(), point.allowed
+                    if found := (yield from self._search.after(certificate, *limits)):
+                        if not is_reported:
+                            yield self._unfinished(point)
+                        if certificate.measurement.is_complete:
+                            self._learn(certificate)
+                        self._accept(found)
+                        return True
+                ending = ending or (yield from self._repair(certificate))
+            else:
+                if not is_reported:
+                    yield self._unfinished(point)
+                    is_reported = True
+                limits = self._here.blur(), point.allowed
+                if found := (yield from self._search.run(model, metric, step, *limits)):
+                    self._accept(found)
+                    return True
+                must_certify = not (yield from self._recover(metric))
+                must_certify |= attempt >= _MOST_SEARCHES
+                ending = Ending.MISMATCHED if self._useless >= _MOST_USELESS else ending
+            if ending:
+                break
+        if ending != Ending.CONVERGED:
+            point = self._unfinished(point)
+        yield point._replace(ending=ending or Ending.STALLED)
+        return False
+
+    def _unfinished(self, point: Point) -> Point:
+        """Only a certified point may show an error within the tolerance."""
+        return point._replace(error=max(point.error, 2 * self._tol))
+
+    def _subproblem(self) -> tuple[Metric, Step]:
+        frame, model = self._frame, self._model
+        frame.review(model, self._multipliers)
+        metric = self._metric()
+        size = np.minimum(self._differences.typical / frame.unit, 1)
+        self._bend = min(float(metric.diagonal() @ size**2), float(self._weights() @ self._first))
+        step = frame.steer(model, metric, self._search.radius, NEGLIGIBLE * self._here.allowed())
+        change = np.abs(frame.net(step.multipliers) - frame.net(self._multipliers)).sum()
+        self._multipliers = step.multipliers
+        if len(self._secants) and change > _NEW_MULTIPLIERS * frame.net(step.multipliers).sum():
+            metric = self._metric()
+            step = frame.steer(
+                model, metric, self._search.radius, NEGLIGIBLE * self._here.allowed()
+            )
+            self._multipliers = step.multipliers
+        return metric, step
+
+    def _metric(self) -> Metric:
+        if not len(self._secants):
+            return Metric.uniform(self._start.size, self._curvature)
+        held = lambda: self._frame.normals(self._model, self._weights())
+        return self._secants.metric(self._weights(), self._curvature, held)
+
+    def _accept(self, new: Model) -> None:
+        old, unit = self._model, self._frame.unit
+        weights = self._weights()
+        step, change = (new.x - old.x) / unit, (new.jacobian - old.jacobian) * unit
+        if self._oracle.differenced.any():  # a change within the error of differences is none
+            error = 2 * self._differences.rounding(new)[:, None] / self._differences.steps * unit
+            change[(np.abs(change) <= error) & self._oracle.differenced[:, None]] = 0
+            is_blind = bool(np.all(np.abs(new.x - old.x) < self._differences.steps))
+            step, self._blind = step * (not is_blind), (self._blind + 1) * is_blind
+        if not (weights @ change).any():
+            self._curvature /= _FLATTER
+        self._secants.add(step, change, weights)
+        is_idle = self._frame.merit(old.rows) - self._frame.merit(new.rows) <= self._here.allowed()
+        self._idle = (self._idle + 1) * is_idle
+        self._search.met_nan &= is_idle
+        self._model = new
+
+    def _learn(self, certificate: Certificate) -> None:
+        metric = certificate.metric
+        for axis, value in zip(metric.axes.T, metric.values, strict=True):
+            self._secants.add(axis, value * axis, self._multipliers)
+
+    def _certify(self, metric: Metric, step: Step) -> Asking[Certificate | None]:
+        """The certificate, or `None` if the model had to be renewed first."""
+        frame, differences, weights = self._frame, self._differences, self._weights()
+        test = yield from audit(frame, differences, self._model, weights, metric)
+        self._is_suspect = test.is_suspect
+        if (test.is_suspect or differences.noise.any()) and (yield from self._measure_noise(True)):
+            return None
+        here, is_feasible = self._here, self._here.infeasibility() <= self._tol
+        # A violation counts even where the penalty is still too low to show it.
+        pressing = weights if is_feasible else (here.excess() > 0).astype(float)
+        falls = yield from differences.first_falls(self._model, pressing)
+        # One that no change of x by its own size would touch casts doubt on that size.
+        is_remote = not is_feasible and here.reach(pressing) < self._tol * here.excess().sum()
+        if differences.widen(self._model.x, (falls > 0) | is_remote):
+            yield from self._renew()
+            self._begin()
+            return None
+        noise, allowed = here.noise() + here.zero(), here.allowed()
+        is_terraced = is_feasible and bool(falls.max() > allowed)
+        arguments = self._model, metric, step, test.error, noise, allowed
+        certificate = yield from certify(frame, differences, *arguments)
+        found = certificate.measurement
+        found = found._replace(is_terraced=found.is_terraced or is_terraced)
+        if (found.is_terraced or not found.is_smooth) and (yield from self._measure_noise()):
+            return None
+        return certificate._replace(measurement=found)
+
+    def _verdict(self, certificate: Certificate) -> Ending:
+        frame, model, found = self._frame, self._model, certificate.measurement
+        if not (certificate.bound <= self._here.allowed() and found.is_smooth):
+            return Ending.NOT_YET
+        if found.is_terraced:
+            return Ending.FLAT
+        value = abs(model.rows[: frame.count].max()) + frame.slope(model)
+        if self._here.infeasibility() > self._tol:
+            is_all = self._tol * frame.penalty * frame.violation(model.rows) >= value
+            return Ending.INFEASIBLE if is_all else Ending.NOT_YET
+        is_level = not (self._weights() @ np.abs(certificate.model.jacobian)).any()
+        is_level &= not found.curvature.any() and model.rows.size == frame.count
+        if is_level and np.array_equal(model.x, self._start):
+            return Ending.FLAT
+        scale = max(abs(model.rows[: frame.count].max()), self._weights() @ self._first)
+        is_loud = self._weights() @ self._differences.noise > np.sqrt(self._tol) * scale
+        return Ending.NOISY if is_loud else Ending.CONVERGED
+
+    def _recover(self, metric: Metric) -> Asking[bool]:
+        """After a search has failed, look for a fault in the model. True if one was mended."""
+        test = yield from audit(
+            self._frame, self._differences, self._model, self._weights(), metric
+        )
+        if test.is_suspect and (yield from self._measure_noise()):
+            return True
+        is_supplied = not self._oracle.differenced.any() and not self._differences.noise.any()
+        self._useless = (self._useless + 1) * (test.is_useless and is_supplied)
+        if self._search.gave_way:
+            return True
+        if self._differences.refine():
+            yield from self._renew()
+            return True
+        return False
+
+    def _repair(self, certificate: Certificate) -> Asking[Ending]:
+        """The certificate has failed, and so has its step. `NOT_YET` if something was mended."""
+        if certificate.bound <= self._here.allowed() and self._here.infeasibility() > self._tol:
+            self._frame.penalty *= self._tol**-0.5
+            return Ending.NOT_YET
+        if (yield from self._measure_noise()):
+            return Ending.NOT_YET
+        if self._differences.refine():
+            yield from self._renew()
+            return Ending.NOT_YET
+        if certificate.measurement.is_terraced:
+            return Ending.FLAT
+        if self._search.met_nan:
+            return Ending.WALLED
+        if self._is_suspect and not self._oracle.differenced.all():
+            return Ending.MISMATCHED
+        return Ending.STALLED if certificate.measurement.is_smooth else Ending.KINKED
+
+    def _measure_noise(self, is_final: bool = False) -> Asking[bool]:
+        """Measure the noise, unless that was done near here. True if it changed the model."""
+        merit, weights = self._frame.merit(self._model.rows), self._weights()
+        near = abs(merit) / 2 + NOISE_MARGIN * self._here.blur()
+        if is_final and self._differences.noise.any():  # it may have been a kink on the way
+            near = _NEARBY * self._here.blur()
+        if abs(merit - self._measured_at) <= near:
+            return False
+        self._measured_at, before = merit, self._here.noise()
+        magnitude = weights @ np.maximum(np.abs(self._model.rows), self._first * np.sqrt(self._tol))
+        if not (yield from self._differences.measure_noise(self._model, weights, magnitude)):
+            return False
+        yield from self._renew()
+        if self._here.noise() > _MUCH_LOUDER * before and self._oracle.differenced.any():
+            self._begin()  # the units and the curvature were learnt from noise
+        return True
+
+    def _renew(self) -> Asking[None]:
+        model = yield from self._differences.linearise(*self._model)
+        if np.isfinite(model.jacobian).all():
+            self._model = model
+        self._search.reopen()
+
+    def _point(self, decrease: float) -> Point:
+        infeasibility = self._here.infeasibility()
+        error = max(self._tol * decrease / self._here.allowed(), infeasibility)
+        return Point(self._model, self._weights(), error, infeasibility, self._here.allowed())
+
+    def _weights(self) -> Floats:
+        return self._frame.net(self._multipliers)
+
+    @property
+    def _here(self) -> Tolerances:
+        known = self._frame, self._differences, self._model, self._weights()
+        return Tolerances(*known, self._bend, self._first_value, self._tol)

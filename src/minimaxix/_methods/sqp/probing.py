@@ -1,0 +1,281 @@
+"""Measure the Lagrangian's slope and curvature in the directions that no active row holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..._model.host import Floats
+from .curvature import Metric
+from .differences import Differences
+from .frame import Frame
+from .oracle import Asking, Model, generic
+
+RADIUS = 0.25  # the verdict speaks of points within this share of each variable's size
+_SIGNAL = 300  # a probe aims at a second difference of at least this many times the noise,
+_WINDOW = 30, 1000  # and is taken again if that comes out smaller or larger by these factors
+_MOST_TRIES = 8
+_DEPENDENT = 0.05  # a direction whose curvature the earlier ones explain but for this is renewed
+# With values alone, k directions cost k (k + 3) / 2 evaluations; with gradients, k of them.
+_ALL_DIRECTIONS = 40
+_MOST_PRODUCTS = 100
+# Products spent on directions that the gradient does not lead to, to find saddles.
+_BLIND_PRODUCTS, _BLIND_DIFFERENCES = 8, 2
+SECOND_DIFFERENCE = 4  # its weights 1, -2, 1 multiply the noise by this at most
+_CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this share of its second
+_COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
+_NEARER = 0.03  # where the test for a kink looks, as a share of the probes' length
+
+
+class Measurement(NamedTuple):
+    """Second-order information along the rows of `steps`, which are in the frame's units.
+
+    Attributes:
+        steps: The probes, which are nearly conjugate.
+        curvature: `steps @ H @ steps.T`.
+        errors: For each probe, how much more than the model says the rows change along it.
+        unseen: The squared length of the gradient that a Newton step along the probes leaves.
+        is_complete: Whether the probes span all the tangents.
+        is_smooth: False if a nearer point contradicts the curvature.
+        is_terraced: A probe found no change at all, where a longer one found a jump.
+    """
+
+    steps: Floats
+    curvature: Floats
+    errors: Floats
+    unseen: float = 0
+    is_complete: bool = True
+    is_smooth: bool = True
+    is_terraced: bool = False
+
+
+class Prober:
+    """Probes around one point, for one set of multipliers.
+
+    The tangents move only the variables in `free`, and are orthogonal to the rows of `normals`.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        model: Model,
+        multipliers: Floats,
+        tangents: tuple[np.ndarray, Floats],
+        noise: float,
+        allowed: float,
+    ):
+        self._frame, self._model, self._multipliers = frame, model, multipliers
+        (self._free, self._normals), self._noise = tangents, noise
+        self._target = max(allowed, _SIGNAL * noise)
+        oracle, x = frame.oracle, model.x
+        self._room = np.minimum(x - oracle.lower, oracle.upper - x) / frame.unit
+        self._longest = np.minimum(frame.extent(x), (oracle.upper - oracle.lower) / frame.unit)
+        self._longest *= RADIUS
+        self._is_terraced = False
+
+    def measure(self, metric: Metric, differences: Differences) -> Asking[Measurement]:
+        dimension = self._free.sum() - len(self._normals)
+        if dimension and (dimension > _ALL_DIRECTIONS or not self._frame.oracle.differenced.any()):
+            return (yield from self._by_gradients(metric, differences, dimension))
+        return (yield from self._by_values(metric, dimension))
+
+    def _by_values(self, metric: Metric, dimension: int) -> Asking[Measurement]:
+        """Gram-Schmidt in the measured curvature, so that a valley gets a probe of its own."""
+        basis = np.zeros((dimension, self._free.size))
+        if dimension:
+            normals = np.vstack([self._normals[:, self._free], np.zeros(self._free.sum())])
+            basis[:, self._free] = null_space(normals).T
+        assumed, axes = np.linalg.eigh(basis @ metric.times(basis).T)
+        steps, curvature = np.zeros_like(basis), np.zeros((dimension, dimension))
+        errors = np.zeros((dimension, self._multipliers.size))
+        for i, (value, axis) in enumerate(zip(assumed[::-1], axes.T[::-1] @ basis, strict=True)):
+            step = axis * np.sqrt(self._target / max(value, np.finfo(float).tiny))
+            for _ in range(_MOST_TRIES):
+                steps[i], curvature[i, i], errors[i] = yield from self._along(step)
+                for j in range(i):
+                    curvature[i, j] = curvature[j, i] = yield from self._mixed(steps[i], steps[j])
+                shares = self._explained(curvature[: i + 1, : i + 1])
+                if shares is None:
+                    break
+                step = (steps[i] - shares @ steps[:i]) / np.sqrt(_DEPENDENT)
+        is_smooth = yield from self._is_smooth(steps, curvature, errors)
+        return Measurement(steps, curvature, errors, 0, True, is_smooth, self._is_terraced)
+
+    def _explained(self, curvature: Floats) -> Floats | None:
+        """The mixture of earlier probes that accounts for the last one's curvature, if any does."""
+        own, across = curvature[-1, -1], curvature[-1, :-1]
+        if not (np.isfinite(curvature).all() and own > self._target / _WINDOW[0] and across.size):
+            return None
+        floor = self._target / _WINDOW[0] ** 2 * np.eye(across.size)
+        shares = np.linalg.lstsq(curvature[:-1, :-1] + floor, across)[0]
+        return shares if abs(own - shares @ across) < _DEPENDENT * own else None
+
+    def _along(self, step: Floats) -> Asking[tuple[Floats, float, Floats]]:
+        """A multiple of `step` that resolves the curvature, the second difference, the error."""
+        longest, shortest, was_level = self._fitting(step), 0.0, False
+        length = min(1, longest)
+        for attempt in range(_MOST_TRIES):
+            probe = length * step
+            centre = self._centre(probe)
+            middle = yield from self._rows(centre)
+            ahead = yield from self._rows(centre + probe)
+            behind = yield from self._rows(centre - probe)
+            bend = float(self._multipliers @ (ahead - middle + (behind - middle)))
+            fall = max(float(self._multipliers @ (middle - rows)) for rows in (ahead, behind))
+            if was_level and max(abs(bend) / _WINDOW[1] ** 2, fall / _WINDOW[0]) > self._target:
+                self._is_terraced = True
+            was_level = not (self._multipliers @ (ahead - middle) or bend)
+            factor = np.sqrt(self._target / max(abs(bend), self._noise))
+            if not np.isfinite(bend):
+                longest = length = length / _WINDOW[0]
+            elif abs(bend) < self._target / _WINDOW[0] and length < longest:
+                shortest, length = length, min(length * min(factor, _WINDOW[1]), longest)
+            elif abs(bend) > self._target * _WINDOW[1] and attempt < _MOST_TRIES - 2:
+                longest = length = max(length * factor, np.sqrt(shortest * length))
+            else:
+                break
+        change = (ahead - behind) / 2
+        if centre.any():  # the slope belongs to another point, so only `probe`'s own part is known
+            is_collinear = np.allclose(np.abs(centre), np.abs(probe), _COLLINEAR, 0)
+            change -= (centre @ probe) / (probe @ probe) * (ahead - 2 * middle + behind)
+            if not (is_collinear or np.count_nonzero(probe) == 1):
+                return probe, bend, np.zeros_like(change)
+        return probe, bend, change - self._model.jacobian @ (self._frame.unit * probe)
+
+    def _mixed(self, a: Floats, b: Floats) -> Asking[float]:
+        centre, total = self._centre(np.abs(a) + np.abs(b)), np.zeros(self._multipliers.size)
+        for sign, offset in ((1, a + b), (-1, a), (-1, b), (1, 0 * a)):
+            total += sign * ((yield from self._rows(centre + offset)) - self._model.rows)
+        return float(self._multipliers @ total)
+
+    def _is_smooth(self, steps: Floats, curvature: Floats, errors: Floats) -> Asking[bool]:
+        """Near a kink the function rises in proportion to the distance, and not to its square."""
+        if not len(steps):
+            return True
+        mixture = _NEARER * generic(len(steps), 2)
+        step = mixture @ steps
+        centre = self._centre(step)
+        middle = yield from self._rows(centre)
+        change = (yield from self._rows(centre + step)) - middle
+        if centre.any():
+            behind = yield from self._rows(centre - step)
+            rise = self._multipliers @ (change + behind - middle) / 2
+        else:
+            linear = self._model.jacobian @ (self._frame.unit * step) + mixture @ errors
+            rise = self._multipliers @ (change - linear)
+        expected = np.abs(mixture) @ np.abs(curvature) @ np.abs(mixture)
+        # A long probe's slope is off by a third-order term, which is no kink.
+        bias = np.abs(mixture) @ np.abs(errors @ self._multipliers)
+        if abs(rise) <= 2 * expected + SECOND_DIFFERENCE * self._noise + bias * _is_long(
+            steps, self._longest
+        ):
+            return True
+        # Where F is zero, as a squared length is, its curvature may depend on the direction.
+        if abs(self._frame.merit(self._model.rows)) > self._target:
+            return False
+        bend = self._multipliers @ (change + (yield from self._rows(centre - step)) - middle)
+        return bool(abs(bend) <= expected / np.sqrt(_NEARER) + SECOND_DIFFERENCE * self._noise)
+
+    def _by_gradients(
+        self, metric: Metric, differences: Differences, dimension: int
+    ) -> Asking[Measurement]:
+        """Lanczos' process from the gradient, and then from a vector that no symmetry hides."""
+        frame, n = self._frame, self._free.size
+        blind = _BLIND_DIFFERENCES if frame.oracle.differenced.any() else _BLIND_PRODUCTS
+        gradient = self._projected(self._multipliers @ self._model.jacobian * frame.unit)
+        axes, images, lengths, errors = np.zeros((0, n)), np.zeros((0, n)), [], []
+        vector, unseen, is_smooth = gradient, float(gradient @ gradient), True
+        explorer, is_exploring = generic(n, 0), False
+        while len(axes) < min(dimension, _MOST_PRODUCTS):
+            axis = self._orthogonal(vector, axes)
+            axis = self._orthogonal(generic(n, len(axes)), axes) if axis is None else axis
+            assert axis is not None
+            length, vector, error, agrees = yield from self._product(axis, metric, differences)
+            axes, images = np.vstack([axes, axis]), np.vstack([images, vector])
+            lengths.append(length)
+            errors.append(error)
+            is_smooth, explorer = is_smooth and agrees, vector if is_exploring else explorer
+            small = (images @ axes.T + axes @ images.T) / 2
+            if not np.isfinite(images).all():
+                break
+            newton = np.linalg.lstsq(small, axes @ gradient)[0]
+            left = gradient - newton @ images
+            left -= axes @ left @ axes
+            least, unseen = np.linalg.eigvalsh(small)[0], float(left @ left)
+            if dimension <= _ALL_DIRECTIONS:
+                continue
+            is_far = newton @ (axes @ gradient) > _WINDOW[1] * self._target
+            is_exploring = least < 0 or unseen <= least * self._target / _WINDOW[1]
+            if is_far or (is_exploring and not blind):
+                break
+            vector, blind = (explorer, blind - 1) if is_exploring else (left, blind)
+        steps, curvature = np.array(lengths)[:, None] * axes, small * np.outer(lengths, lengths)
+        is_complete = len(axes) == dimension
+        unseen *= not is_complete
+        return Measurement(steps, curvature, np.array(errors), unseen, is_complete, is_smooth)
+
+    def _product(
+        self, axis: Floats, metric: Metric, differences: Differences
+    ) -> Asking[tuple[float, Floats, Floats, bool]]:
+        """A probe's length, the Hessian times `axis`, the slopes' error, and if all is smooth."""
+        frame, is_exact = self._frame, not self._frame.oracle.differenced.any()
+        assumed = float(np.sqrt(self._target / (axis @ metric.times(axis))))
+        shorter = min(assumed, self._fitting(axis))
+        for _ in range(_MOST_TRIES):
+            length, step = shorter, shorter * axis
+            centre = self._centre(step)
+            start = self._model
+            if centre.any() or not is_exact:
+                start = yield from self._linearised(centre, differences)
+            end = yield from self._linearised(centre + step, differences)
+            image = self._multipliers @ (end.jacobian - start.jacobian) * frame.unit
+            bend = abs(float(image @ step))
+            if np.isfinite(bend + end.rows.sum()) and bend <= self._target * _WINDOW[1]:
+                break
+            shorter *= np.sqrt(self._target / bend) if 0 < bend < np.inf else 1 / _WINDOW[0]
+        # The trapezoidal rule is exact for a quadratic, so what it leaves is the slopes' error.
+        slopes = (start.jacobian + end.jacobian) @ (end.x - start.x) / 2
+        error = end.rows - start.rows - slopes
+        if not is_exact:
+            error -= (self._model.jacobian - start.jacobian) @ (end.x - start.x)
+        excess = abs(self._multipliers @ error) - SECOND_DIFFERENCE * self._noise
+        is_kinked = is_exact and excess > _CUBIC * bend > self._target / _WINDOW[0]
+        error *= excess > 0 and (is_exact or not centre.any())
+        return length, self._projected(image / length), error, not is_kinked
+
+    def _linearised(self, offset: Floats, differences: Differences) -> Asking[Model]:
+        steps = differences.usual_steps(self._model.x, 4)  # for a difference of differences
+        return (yield from differences.forward(self._point(offset), steps))
+
+    def _projected(self, vector: Floats) -> Floats:
+        vector = np.where(self._free, vector, 0)
+        return vector - self._normals @ vector @ self._normals
+
+    def _orthogonal(self, vector: Floats, axes: Floats) -> Floats | None:
+        """The unit tangent along the part of `vector` that is new, if more than rounding is."""
+        before = np.linalg.norm(vector)
+        for _ in range(2):  # twice is enough (Kahan)
+            vector = self._projected(vector - axes @ vector @ axes)
+        after = np.linalg.norm(vector)
+        return vector / after if after > np.finfo(float).eps ** 0.5 * before else None
+
+    def _fitting(self, step: Floats) -> float:
+        """The longest multiple of `step` that is still local."""
+        return float(1 / np.max(np.abs(step) / self._longest))
+
+    def _centre(self, step: Floats) -> Floats:
+        """The least offset from x, about which `step` fits within the bounds both ways."""
+        oracle, x = self._frame.oracle, self._model.x
+        lacking = np.maximum(np.abs(step) - self._room, 0)
+        return np.where(x - oracle.lower < oracle.upper - x, lacking, -lacking)
+
+    def _point(self, offset: Floats) -> Floats:
+        oracle = self._frame.oracle
+        return np.clip(self._model.x + self._frame.unit * offset, oracle.lower, oracle.upper)
+
+    def _rows(self, offset: Floats) -> Asking[Floats]:
+        return (yield from self._frame.oracle.rows(self._point(offset)))
+
+
+def _is_long(steps: Floats, longest: Floats) -> bool:
+    return bool(np.max(np.abs(steps) / longest) > _NEARER)

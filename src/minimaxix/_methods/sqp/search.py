@@ -1,0 +1,164 @@
+"""The search for a better point, within a trust region."""
+
+import numpy as np
+
+from ..._model.host import Floats
+from .certificate import NEGLIGIBLE, Certificate
+from .curvature import Metric
+from .differences import Differences
+from .frame import Frame
+from .oracle import Asking, Model
+from .probing import RADIUS
+from .subproblem import Step
+
+# A step's achieved decrease, as a share of the predicted one, is sufficient, poor, fair or good.
+_SUFFICIENT, _POOR, _FAIR, _GOOD = 1e-3, 0.1, 0.3, 0.5
+_GROWTH = 3  # of the trust region after a good step
+_SHRINKAGE, _AFTER_NAN = (0.1, 0.5), 0.25  # of it after a poor step, and where none can be judged
+_MOST_TRIALS = 40
+# After this many poor trials in a row the model is audited: soon at first, and then more rarely.
+_FIRST_PATIENCE, _PATIENCE = 2, 5
+_LADDER = 5  # lengths at which a direction of negative curvature is tried
+
+
+class Search:
+    """Trial steps, and the trust region that their results adjust.
+
+    Attributes:
+        radius: Of the trust region, as a share of each variable's size.
+        gave_way: Whether the last search ended only so that the model can be audited.
+        met_nan: Whether a trial since the last step that mattered gave NaN.
+    """
+
+    def __init__(self, frame: Frame, differences: Differences):
+        self._frame, self._differences = frame, differences
+        self.radius, self.gave_way, self.met_nan = 1.0, False, False
+        self._poor, self._patience = 0, _FIRST_PATIENCE
+
+    def reopen(self) -> None:
+        self.radius = max(self.radius, RADIUS)
+
+    def is_loose(self, model: Model, step: Step) -> bool:
+        """Whether the step is short for another reason than the trust region."""
+        return self.radius >= RADIUS or self._length(model, step.d) < self.radius / 2
+
+    def after(self, certificate: Certificate, blur: float, allowed: float) -> Asking[Model | None]:
+        """The step that a certificate suggests: along negative curvature, or else Newton's."""
+        if certificate.downhill is not None:
+            found = yield from self._downhill(certificate.model, certificate.downhill, allowed)
+            if found is not None:
+                return found
+        if not (certificate.bound < np.inf and certificate.step.most > allowed):
+            return None
+        self.radius, self._poor = RADIUS, -_MOST_TRIALS
+        model, metric, step = certificate.model, certificate.metric, certificate.step
+        found = yield from self.run(model, metric, step, blur, allowed)
+        self._poor = 0
+        return found
+
+    def run(
+        self, model: Model, metric: Metric, step: Step, blur: float, allowed: float
+    ) -> Asking[Model | None]:
+        """The model at a better point, or `None`. A decrease below `blur` cannot be seen."""
+        frame, negligible = self._frame, NEGLIGIBLE * allowed
+        now, self.gave_way = frame.merit(model.rows), False
+        if _predicted(step, metric) <= blur and not self.is_loose(model, step):
+            self.reopen()
+            step = frame.solve(model, metric, self.radius, negligible)
+        for _ in range(_MOST_TRIALS):
+            predicted, length = _predicted(step, metric), self._length(model, step.d)
+            x = frame.moved(model.x, step.d)
+            if not predicted > blur or np.array_equal(x, model.x):
+                return None
+            rows = yield from frame.oracle.rows(x)
+            self.met_nan |= not np.isfinite(rows).all()
+            if np.isfinite(rows).all():
+                x, rows = yield from self._continued(model, metric, step, x, rows, allowed)
+            ratio = (now - frame.merit(rows)) / predicted
+            self._poor = 0 if ratio > _POOR else self._poor + bool(np.isfinite(ratio))
+            if ratio > _GOOD:
+                self.radius = max(self.radius, _GROWTH * length)
+            elif ratio < _POOR:  # to the minimum of a parabola, within reason
+                self.radius = length * (
+                    np.clip(1 / (2 - ratio), *_SHRINKAGE) if ratio > -np.inf else _AFTER_NAN
+                )
+            if ratio > _SUFFICIENT:
+                if (new := (yield from self._linearised(x, rows))) is not None:
+                    return new
+                self.radius = length * _AFTER_NAN
+            if self._poor >= self._patience:
+                self._poor, self._patience, self.gave_way = 0, _PATIENCE, True
+                return None
+            step = frame.solve(model, metric, self.radius, negligible)
+        return None
+
+    def _continued(
+        self, model: Model, metric: Metric, step: Step, x: Floats, rows: Floats, allowed: float
+    ) -> Asking[tuple[Floats, Floats]]:
+        """The best of a trial point and of steps from it with an updated Jacobian.
+
+        After a poor trial, the first such step is the second-order correction. Where a Jacobian
+        costs n evaluations, up to n more follow for as long as they pay (Madsen 1975).
+        """
+        frame, best, base = self._frame, (x, rows), model
+        now, predicted = frame.merit(model.rows), _predicted(step, metric)
+        ratio, radius = (now - frame.merit(rows)) / predicted, self._length(model, step.d)
+        count = x.size if frame.oracle.differenced.any() else int(ratio <= _POOR)
+        for index in range(count):
+            # A parabola's slope at the end of a step errs twice as much as its secant does.
+            base = self._updated(base, metric, x, rows, 2 if index == 0 else 1)
+            reach = 2 * radius if ratio > _GOOD else radius / 2
+            more = frame.solve(base, metric, reach, NEGLIGIBLE * allowed)
+            level = min(now, frame.merit(best[1]))
+            hope = level - frame.merit(rows) + _predicted(more, metric)
+            x = frame.moved(x, more.d)
+            if not hope > _POOR * (predicted if level == now else allowed) or (x == base.x).all():
+                break
+            rows = yield from frame.oracle.rows(x)
+            ratio = (level - frame.merit(rows)) / hope
+            if frame.merit(rows) < frame.merit(best[1]):
+                best = x, rows
+            if not ratio > _FAIR:
+                break
+            radius = max(radius, self._length(base, more.d))
+        return best
+
+    def _updated(self, old: Model, metric: Metric, x: Floats, rows: Floats, factor: int) -> Model:
+        """Broyden's update along the step. Across it, the metric says how the gradient turns."""
+        frame, d = self._frame, (x - old.x) / self._frame.unit
+        miss, image = rows - old.rows - old.jacobian @ (x - old.x), metric.times(d)
+        jacobian = old.jacobian + np.outer(factor * miss, d / (d @ d) / frame.unit)
+        jacobian[: frame.count] += (image - factor / 2 * (image @ d) / (d @ d) * d) / frame.unit
+        return Model(x, rows, jacobian)
+
+    def _downhill(self, model: Model, probe: Floats, allowed: float) -> Asking[Model | None]:
+        """Both ways along `probe`, each with a correction back onto the active rows."""
+        frame, shortest = self._frame, self._length(model, probe)
+        wanted = frame.merit(model.rows) - allowed
+        stiffness = frame.slope(model) + frame.penalty * (model.rows.size > frame.count) + allowed
+        for length in np.unique(np.geomspace(shortest, max(RADIUS, shortest), _LADDER))[::-1]:
+            for sign in (1, -1):
+                x = frame.moved(model.x, sign * length / shortest * probe)
+                rows = yield from frame.oracle.rows(x)
+                if np.inf > frame.merit(rows) >= wanted and rows.size > 1:
+                    there, metric = (
+                        Model(x, rows, model.jacobian),
+                        Metric.uniform(x.size, stiffness),
+                    )
+                    x = frame.moved(x, frame.solve(there, metric, length, NEGLIGIBLE * allowed).d)
+                    rows = yield from frame.oracle.rows(x)
+                if frame.merit(rows) < wanted and (new := (yield from self._linearised(x, rows))):
+                    self.radius = float(length)
+                    return new
+        return None
+
+    def _linearised(self, x: Floats, rows: Floats) -> Asking[Model | None]:
+        model = yield from self._differences.linearise(x, rows)
+        return model if np.isfinite(model.jacobian).all() else None
+
+    def _length(self, model: Model, d: Floats) -> float:
+        return float(np.max(np.abs(d) / self._frame.extent(model.x)))
+
+
+def _predicted(step: Step, metric: Metric) -> float:
+    return float(step.decrease - step.d @ metric.times(step.d) / 2)
