@@ -81,16 +81,16 @@ def as_bound(name: str, value: Any, n: int, free: float) -> Floats:
 
 
 @jax.numpy_dtype_promotion("standard")  # MATLAB has one type of number
-def joined(values: Any) -> Array:
+def joined(values: Any, xp: Any = jnp) -> Array:
     """What a function returned, as one array. A list is joined end to end, like `[a; b]`."""
     if is_absent(values):
-        return jnp.zeros(0)
+        return xp.zeros(0)
     if not isinstance(values, list | tuple):
-        return jnp.asarray(untabled(values))
+        return xp.asarray(untabled(values))
     is_row = lambda row: isinstance(row, list) and all(np.isscalar(v) or _is_0d(v) for v in row)
     if all(map(is_row, values)) and len({len(row) for row in values}) == 1:
-        return jnp.array(values)  # a matrix written out row by row
-    return jnp.concatenate([joined(part).ravel("F") for part in values])
+        return xp.array(values)  # a matrix written out row by row
+    return xp.concatenate([joined(part, xp).ravel("F") for part in values])
 
 
 def _is_0d(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """A MATLAB call's functions and constraints, restated over the flat vector `x(:)`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._api.arrays import is_traced
 from .._api.functions import trace_function
 from .._tracing.program import Layout
+from .._tracing.rules import is_staging
+from .._tracing.walker import interpret
 from ._arrays import Floats, as_bound, as_floats, as_linear, is_absent, joined
+from ._options import Options
+from ._ordinary import Counted, Source
+
+_AGREEMENT = 1e-4  # of two evaluations of one function, even if parts of it are in float32
 
 
 @dataclass(frozen=True)
@@ -27,9 +35,12 @@ class Model:
     beq: Floats
     lb: Floats
     ub: Floats
+    sources: tuple[Source, Source | None] | None = None  # if the functions run as black boxes
 
     def objectives(self, x: Array) -> Array:
-        return _objectives(self.fun, self.shaped(x)).ravel("F").astype(float)
+        if self.sources is not None:
+            return self.sources[0].values(np.array(x))  # type: ignore[return-value]
+        return _objectives(self.fun(self.shaped(x)), jnp)[0].ravel("F").astype(float)
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         binding = np.isfinite(self.b)
@@ -44,7 +55,7 @@ class Model:
     def _nonlinear(self, x: Array) -> tuple[Array, Array]:
         if self.nonlcon is None:
             return jnp.zeros(0), jnp.zeros(0)
-        return _constraints(self.nonlcon, self.shaped(x))
+        return _constraints(self.nonlcon(self.shaped(x)), jnp)
 
 
 def read_start(x0: Any) -> Floats:
@@ -69,45 +80,88 @@ def without_gradients(function: Any, count: int) -> Any:
 
 
 def read_model(
-    fun: Any, x0: Floats, A: Any, b: Any, Aeq: Any, beq: Any, lb: Any, ub: Any, nonlcon: Any
+    fun: Any, x0: Floats, linear: tuple[Any, ...], nonlcon: Any, options: Options
 ) -> Model:
-    linear = *as_linear(("A", "b"), A, b, x0.size), *as_linear(("Aeq", "beq"), Aeq, beq, x0.size)
+    """The functions are traced if they all can be, and if nothing has to watch the steps."""
+    A, b, Aeq, beq, lb, ub = linear
+    matrices = *as_linear(("A", "b"), A, b, x0.size), *as_linear(("Aeq", "beq"), Aeq, beq, x0.size)
     bounds = as_bound("lb", lb, x0.size, -np.inf), as_bound("ub", ub, x0.size, np.inf)
-    (fval_shape,) = _trace("fun", _objectives, fun, x0)
-    nonlcon = None if is_absent(nonlcon) else nonlcon
-    if nonlcon is not None:
-        _trace("nonlcon", _constraints, nonlcon, x0)
-    return Model(fun, nonlcon, x0, fval_shape, *linear, *bounds)
+    nonlcon = None if is_absent(nonlcon) else _counted("nonlcon", nonlcon)
+    fun = _counted("fun", fun)
+    plain = without_gradients(fun, 1) if options.fun_has_gradients else fun
+    pair = without_gradients(nonlcon, 2) if options.nonlcon_has_gradients else nonlcon
+    shapes = _trace("fun", _objectives, plain, x0)
+    pair_traces = nonlcon is None or _trace("nonlcon", _constraints, pair, x0) is not None
+    if shapes is not None and pair_traces and not options.output_functions:
+        return Model(plain, pair, x0, shapes[0], *matrices, *bounds)
+
+    def source(name: str, function: Any, parts: Any, has_gradients: bool, traces: bool) -> Source:
+        gradients = "supplied" if has_gradients else "jax" if traces else None
+        limit = options.max_evaluations if name == "fun" else math.inf
+        found = Source(name, function, parts, x0.shape, gradients, limit)
+        start = x0.ravel("F")
+        found.values(np.clip(start, *bounds) if np.all(bounds[0] <= bounds[1]) else start)
+        return found
+
+    first = source("fun", fun, _objectives, options.fun_has_gradients, shapes is not None)
+    second = nonlcon and source(
+        "nonlcon", nonlcon, _constraints, options.nonlcon_has_gradients, pair_traces
+    )
+    return Model(fun, nonlcon, x0, first.shapes[0], *matrices, *bounds, (first, second))
 
 
-def _trace(name: str, call: Callable[..., Any], function: Any, x0: Floats) -> tuple[Any, ...]:
-    """The output's shapes. Tracing here makes an error name the argument as the user knows it."""
+def _counted(name: str, function: Any) -> Counted:
     if not callable(function):
         raise TypeError(
             f"{name} must be a function of x, not {type(function).__name__}. Check the order of"
             " the arguments, or use keywords."
         )
-    traced = trace_function(name, lambda x: call(function, x), Layout.of(x0), x0.dtype, ())
-    return traced.program.output.shapes
+    return Counted(function)
 
 
-def _objectives(fun: Callable[[Any], Any], x: Array) -> Array:
-    values = fun(x)
+def _trace(name: str, parts: Callable[..., Any], function: Any, x0: Floats) -> Any:
+    """The output's shapes, or `None` if JAX cannot trace the function.
+
+    A fault of the function itself is raised when it is called with numbers.
+    """
+    call = lambda x: parts(function(x), jnp)
+    try:
+        program, constants, _ = trace_function(name, call, Layout.of(x0), x0.dtype, ())
+    except Exception:
+        return None
+    # A function that catches JAX's error and returns a penalty has not been traced either.
+    inputs = [False] * (len(program.jaxpr.invars) - 1) + [True]
+    follow = lambda eqn, varies: [any(varies)] * len(eqn.outvars)
+    if program.output.size and not any(interpret(program.jaxpr, inputs, follow, lambda _: False)):
+        return None
+    # Nor has one that does so for a part of its values, which only a call with numbers shows.
+    if is_staging() or is_traced(constants):  # the solve refuses these in its own words
+        return program.output.shapes
+    traced = np.asarray(program(constants, jnp.asarray(x0.ravel())))
+    direct = np.concatenate([np.ravel(part) for part in call(jnp.asarray(x0))])
+    if traced.shape != direct.shape:
+        return None
+    slack = _AGREEMENT * np.abs(direct[np.isfinite(direct)]).max(initial=1)
+    return program.output.shapes if np.allclose(traced, direct, 0, slack, True) else None
+
+
+def _objectives(values: Any, xp: Any) -> tuple[Array]:
     if values is None:
         raise TypeError("fun returned None. Is its return statement missing?")
     # MATLAB's [F, G] would otherwise count the gradients as objectives.
-    if isinstance(values, tuple) and any(joined(part).size > 1 for part in values):
+    if isinstance(values, tuple) and any(joined(part, xp).size > 1 for part in values):
         raise TypeError(
-            "fun returned a tuple of arrays. Return the objectives alone, as an array or a list;"
-            " JAX supplies the gradients."
+            "fun returned a tuple of arrays. For (F, G), set SpecifyObjectiveGradient. Otherwise"
+            " return the objectives alone, as an array or a list; JAX supplies the gradients, or"
+            " else differences do."
         )
-    return joined(values)
+    return (joined(values, xp),)
 
 
-def _constraints(nonlcon: Callable[[Any], Any], x: Array) -> tuple[Array, Array]:
-    pair = nonlcon(x)
+def _constraints(pair: Any, xp: Any) -> tuple[Array, Array]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(
-            "nonlcon must return the pair (c, ceq), with [] for an absent one, and no gradients."
+            "nonlcon must return the pair (c, ceq), with [] for an absent one, and no gradients"
+            " unless SpecifyConstraintGradient is set."
         )
-    return joined(pair[0]), joined(pair[1])
+    return joined(pair[0], xp), joined(pair[1], xp)

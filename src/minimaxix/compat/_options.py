@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._api.arrays import warn
-from ._arrays import is_absent
+from .._model.simulation import Controls
+from ._arrays import Floats, as_column, is_absent
 
 _OPTIMSET_NAMES = {
     "MinAbsMax": "AbsoluteMaxObjectiveCount",
@@ -20,23 +21,24 @@ _OPTIMSET_NAMES = {
     "MaxFunEvals": "MaxFunctionEvaluations",
     "TolFun": "OptimalityTolerance",
     "TolCon": "ConstraintTolerance",
+    "FinDiffType": "FiniteDifferenceType",
+    "FinDiffRelStep": "FiniteDifferenceStepSize",
     "GradObj": "SpecifyObjectiveGradient",
     "GradConstr": "SpecifyConstraintGradient",
 }
 _DISPLAYS = ("off", "none", "iter", "notify", "final")
 _MOST = 2**31 - 1  # stands for MATLAB's Inf
 
-# These tune differences, MATLAB's own SQP method, or stops short of the optimality conditions.
+# These tune MATLAB's own SQP method, or stops short of the optimality conditions.
 _HARMLESS = """
-    Algorithm CheckGradients DerivativeCheck Diagnostics DiffMaxChange DiffMinChange FinDiffRelStep
-    FinDiffType FiniteDifferenceStepSize FiniteDifferenceType FunctionTolerance FunValCheck
-    LargeScale MaxSQPIter MeritFunction RelLineSrchBnd RelLineSrchBndDuration StepTolerance
-    TolConSQP TolX TypicalX UseParallel
+    Algorithm CheckGradients DerivativeCheck Diagnostics FunctionTolerance FunValCheck LargeScale
+    MaxSQPIter MeritFunction RelLineSrchBnd RelLineSrchBndDuration StepTolerance TolConSQP TolX
+    UseParallel
     """.split()  # noqa: SIM905
 _PLOTS = ("PlotFcn", "PlotFcns")
 _HISTORY = "mx.solve(..., history=True) records each step for mx.plot"
 # These would stop the solver, so to ignore them would give another result.
-_REFUSED = {"OutputFcn": _HISTORY, "MaxTime": "a compiled solve has no clock; set MaxIterations"}
+_REFUSED = {"MaxTime": "set MaxIterations, or watch the clock in an OutputFcn"}
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,9 @@ class Options:
     display: str
     fun_has_gradients: bool
     nonlcon_has_gradients: bool
+    max_evaluations: int
+    output_functions: tuple[Any, ...]
+    controls: Controls
 
 
 def read_options(options: Any, count_name: str, n: int) -> Options:
@@ -74,6 +79,12 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
         "Display": "final",
         "SpecifyObjectiveGradient": False,
         "SpecifyConstraintGradient": False,
+        "FiniteDifferenceType": "forward",
+        "FiniteDifferenceStepSize": None,
+        "TypicalX": None,
+        "DiffMinChange": 0,
+        "DiffMaxChange": math.inf,
+        "OutputFcn": (),
     }
     if not (is_absent(options) or isinstance(options, Mapping)):
         raise TypeError(
@@ -105,7 +116,46 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
         display=_display(values["Display"]),
         fun_has_gradients=_switch("SpecifyObjectiveGradient", values),
         nonlcon_has_gradients=_switch("SpecifyConstraintGradient", values),
+        max_evaluations=_whole("MaxFunctionEvaluations", values, n),
+        output_functions=_functions(values["OutputFcn"]),
+        controls=_controls(values, n),
     )
+
+
+def _controls(values: dict[str, Any], n: int) -> Controls:
+    kind = str(values["FiniteDifferenceType"]).lower()
+    if kind not in ("forward", "central"):
+        raise ValueError(
+            f"options: FiniteDifferenceType must be 'forward' or 'central'; got {kind!r}."
+        )
+    least, most = (_tolerance(name, values[name]) for name in ("DiffMinChange", "DiffMaxChange"))
+    if not (least <= most and most > 0):
+        raise ValueError("options: DiffMaxChange must be above 0, and at least DiffMinChange.")
+    relative, typical = (
+        _sizes(name, values, n) for name in ("FiniteDifferenceStepSize", "TypicalX")
+    )
+    if relative is not None and typical is None:
+        typical = np.ones(n)  # MATLAB's default, to which a given step refers
+    return Controls(kind == "central", relative, typical, least, most)
+
+
+def _sizes(name: str, values: dict[str, Any], n: int) -> Floats | None:
+    value = values[name]
+    if value is None or isinstance(value, str):  # optimoptions writes its defaults as text
+        return None
+    sizes = np.abs(as_column(f"options: {name}", value))
+    if sizes.size not in (1, n) or not sizes.all():
+        raise ValueError(f"options: {name} must be one number or {n}, none of them 0.")
+    return np.broadcast_to(sizes, n)
+
+
+def _functions(value: Any) -> tuple[Any, ...]:
+    functions = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(map(callable, functions)):
+        raise TypeError(
+            "options: OutputFcn must be a function of (x, optimValues, state), or a list of them."
+        )
+    return functions
 
 
 def _current_name(key: str, known: list[str]) -> str:

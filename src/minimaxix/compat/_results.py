@@ -1,7 +1,7 @@
 """MATLAB's outputs, with its field names, and how a `Solution` becomes them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ class Output:
     firstorderopt: float
     message: str
     algorithm: str = "interior-point"
-    funcCount: None = None
+    funcCount: int | None = None
     lssteplength: None = None
     stepsize: None = None
 
@@ -65,7 +65,7 @@ class GoalResult(NamedTuple):
     lambda_: Lambda
 
 
-def solved(model: Model, sol: Solution, options: Options) -> GoalResult:
+def solved(model: Model, sol: Solution, options: Options, was_stopped: bool) -> GoalResult:
     if isinstance(sol.status, jax.core.Tracer):
         raise TypeError("This call is being traced. Under jit, vmap or grad, use mx.solve.")
     if sol.status == Status.NONFINITE:
@@ -73,7 +73,14 @@ def solved(model: Model, sol: Solution, options: Options) -> GoalResult:
     x, violation = np.array(sol.x), float(sol.violation)
     flag, message = _exitflag(sol, violation <= options.constraint_tolerance), sol.message
     message = _in_matlabs_words(message, options)
-    if flag == 0 and sol.status == Status.MAX_STEPS:
+    if was_stopped:
+        flag, message = -1, "Stopped by an output function, at the best point seen."
+    elif sol.status == Status.STOPPED:
+        flag = 0
+        message = (
+            "Stopped at the evaluation limit, at the best point seen. Raise MaxFunctionEvaluations."
+        )
+    elif flag == 0 and sol.status == Status.MAX_STEPS:
         limit = "iteration" if options.limit_name == "MaxIterations" else "evaluation"
         message = (
             f"Stopped at the {limit} limit, at the best point seen. Raise {options.limit_name}."
@@ -84,6 +91,9 @@ def solved(model: Model, sol: Solution, options: Options) -> GoalResult:
             " ConstraintTolerance. Rescale the constraints, or try another start."
         )
     output = Output(int(sol.steps), violation, float(sol.kkt_error), message)
+    output = replace(output, funcCount=int(sol.evaluations.values))
+    if model.sources is not None:
+        output = replace(output, algorithm="sqp", funcCount=model.sources[0].function.calls)
     fval = np.array(model.objectives(sol.x), float).reshape(model.fval_shape, order="F")
     return GoalResult(
         model.shaped(x)[()], fval[()], float(sol.value), flag, output, _multipliers(model, sol)
@@ -98,6 +108,7 @@ def _in_matlabs_words(message: str, options: Options) -> str:
         "raise tol": "raise OptimalityTolerance",
         "kkt_error": "firstorderopt",
         "ineq means": "c means",
+        "leave jac out": "remove the option that specifies it",
     }
     for ours, theirs in words.items():
         message = message.replace(ours, theirs)

@@ -10,8 +10,9 @@ from jax import Array
 
 from .._api.solve import solve
 from ._arrays import Floats, as_column
-from ._model import Model, read_model, read_start, without_gradients
+from ._model import Model, read_model, read_start
 from ._options import Options, read_options
+from ._ordinary import Observer, as_black_boxes
 from ._results import GoalResult, MinimaxResult, crossed_bounds, solved
 
 
@@ -32,8 +33,8 @@ def fminimax(
     `[]` or `None` stands for an absent argument. Vectors may be rows or columns.
 
     Args:
-        fun: Maps x, shaped like `x0`, to an array or a list of objectives. Write it with
-            `jax.numpy`.
+        fun: Maps x, shaped like `x0`, to an array or a list of objectives. It may be any Python;
+            if it is written with `jax.numpy`, JAX supplies its derivatives.
         x0: The start: a number, a vector or a matrix.
         A: The matrix of `A @ x <= b`. It acts on the elements of x in column-major order.
         b: The right side of those inequalities.
@@ -43,17 +44,19 @@ def fminimax(
         ub: Upper bounds, likewise.
         nonlcon: Maps x to `(c, ceq)`, for `c <= 0` and `ceq == 0`. Either may be `[]`.
         options: A dict with any of `AbsoluteMaxObjectiveCount`, `MaxIterations`,
-            `MaxFunctionEvaluations`, `OptimalityTolerance`, `ConstraintTolerance` and `Display`.
+            `MaxFunctionEvaluations`, `OptimalityTolerance`, `ConstraintTolerance`, `Display`,
+            `OutputFcn`, and the options for supplied gradients and for differences.
             MATLAB's options that cannot change the solution are accepted too.
 
     Returns:
         The named tuple `(x, fval, maxfval, exitflag, output, lambda_)`. `exitflag` is 1 at a
-            solution, 4 at a stall near one, 0 for any other stop short of one, -2 if no feasible
-            point was found, and -3 if the problem is unbounded.
+            solution, 4 at a stall near one, 0 for any other stop short of one, -1 if an output
+            function stopped it, -2 if no feasible point was found,
+            and -3 if the problem is unbounded.
 
     Raises:
         ValueError: If sizes disagree, an option is unknown, or a function is not finite at `x0`.
-        TypeError: If an argument is of the wrong kind, or JAX cannot trace a function.
+        TypeError: If an argument is of the wrong kind.
 
     Examples:
         >>> import jax.numpy as jnp, minimaxix as mx
@@ -134,10 +137,7 @@ def _read(
 ) -> tuple[Model, Options]:
     x0 = read_start(x0)
     settings = read_options(options, count_name, x0.size)
-    fun = without_gradients(fun, 1) if settings.fun_has_gradients else fun
-    nonlcon = without_gradients(nonlcon, 2) if settings.nonlcon_has_gradients else nonlcon
-    A, b, Aeq, beq, lb, ub = linear
-    model = read_model(fun, x0, A, b, Aeq, beq, lb, ub, nonlcon)
+    model = read_model(fun, x0, linear, nonlcon, settings)
     if settings.count > (m := math.prod(model.fval_shape)):
         raise ValueError(f"options: {count_name} must be at most {m}, the number of objectives.")
     return model, settings
@@ -161,18 +161,31 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
     tol = min(
         options.optimality_tolerance, options.constraint_tolerance / 10 if constrained else np.inf
     )
+    functions = {
+        "fun": lambda x: excess(x, soft) / weight[soft],
+        "ineq": lambda x: (*model.inequalities(x), excess(x, ~soft & ~two_sided)),
+        "eq": lambda x: (*model.equalities(x), excess(x, ~soft & two_sided)),
+    }
+    observer = None
+    if model.sources is not None:
+        observer = Observer(options, model.sources[0], model.shaped)
+        functions = as_black_boxes(model, goal, weight, options, observer)
     sol = solve(
-        lambda x: excess(x, soft) / weight[soft],
+        functions["fun"],
         model.x0.ravel("F"),
-        ineq=lambda x: (*model.inequalities(x), excess(x, ~soft & ~two_sided)),
-        eq=lambda x: (*model.equalities(x), excess(x, ~soft & two_sided)),
+        ineq=functions["ineq"],
+        eq=functions["eq"],
         bounds=(side(model.lb), side(model.ub)),
         absolute=two_sided[soft],
         tol=float(np.clip(tol, np.finfo(float).eps, 0.5)),
         max_steps=options.max_steps,
         verbose=options.display == "iter",
     )
-    return _displayed(solved(model, sol, options), options)
+    result = solved(model, sol, options, observer is not None and observer.has_stopped)
+    if observer is not None:
+        last = result.output.iterations, np.array(sol.x), float(sol.violation), float(sol.kkt_error)
+        observer.notify("done", *last)
+    return _displayed(result, options)
 
 
 def _displayed(result: GoalResult, options: Options) -> GoalResult:
