@@ -15,6 +15,8 @@ NAMES = [
     "fits",
     "chains",
     "smoothing",
+    "black_boxes",
+    "adjoints",
     "derivatives",
     "memory",
     "papers",
