@@ -10,6 +10,7 @@ nav:
   - Getting started: index.md
   - Choosing a method: choosing.md
   - From fminimax or SciPy: migrating.md
+  - NumPy code and simulators: black-boxes.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md
   - Derivatives: derivatives.md
@@ -23,6 +24,7 @@ nav:
       - methods/interior-point.md
       - methods/banded.md
       - methods/smoothing.md
+      - methods/quasi-newton.md
       - methods/qp-free.md
       - methods/gradient-projection.md
       - methods/sub-feasible.md
@@ -37,6 +39,8 @@ nav:
       - benchmarks/fits.md
       - benchmarks/chains.md
       - benchmarks/smoothing.md
+      - benchmarks/black_boxes.md
+      - benchmarks/adjoints.md
       - benchmarks/derivatives.md
       - benchmarks/memory.md
       - benchmarks/papers.md
