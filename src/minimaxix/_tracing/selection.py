@@ -22,8 +22,8 @@ _SEPARABLE = frozenset(
     abs acos add add_any and asin atan atan2 broadcast_in_dim clamp complex concatenate conj
     convert_element_type copy cos cosh div dot_general eq erf exp expm1 ge gt imag integer_pow le
     log log1p logistic lt max min mul ne neg not or polynomial pow real reduce_max reduce_min
-    reduce_prod reduce_sum reshape rsqrt select_n sign sin sinh slice sqrt square squeeze stack sub
-    tan tanh transpose
+    reduce_prod reduce_sum reshape rsqrt select_n sign sin sinh slice sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose
     """.split()  # noqa: SIM905
 )
 _SHAPE_PARAMETERS = ("shape", "new_sizes", "limit_indices")
