@@ -82,3 +82,55 @@ def test_data_is_no_part_of_the_program_and_a_basis_is_built_once():
     (solver,) = [eqn for eqn in closed_over.eqns if eqn.params.get("name") == "_solve"]
     assert not any(np.size(constant) >= T.size for constant in solver.params["jaxpr"].consts)
     assert any(operand.aval.shape == T.shape for operand in solver.invars)
+
+
+def lowest_corner(rows, limits):
+    fun, ineq = lambda x, *_: x[-1], lambda x, rows, limits: rows @ x - limits
+    return mx.solve(fun, np.zeros(6), args=(rows, limits), ineq=ineq)
+
+
+def polytope(kind):
+    rng = np.random.default_rng(1)
+    if kind == "fit":  # ordered rows, from an infeasible start
+        t = np.linspace(-1, 1, 2500)
+        basis, level = np.vander(t, 5), -np.ones((t.size, 1))
+        return np.block([[basis, level], [-basis, level]]), np.r_[np.abs(t), -np.abs(t)]
+    rows, limits = rng.normal(size=(5000, 6)), 1 + rng.random(5000)
+    if kind == "few":  # the sample is likely to miss all that matter
+        rows[20:] *= np.sign(rows[20:, -1:]) * np.r_[np.zeros(5), 1]
+    return rows, limits + (rows @ np.full(6, 3.0) if kind == "far" else 0)
+
+
+@pytest.mark.parametrize("spread", [0, 9])
+@pytest.mark.parametrize("kind", ["fit", "random", "few", "far"])
+def test_many_inequalities_in_any_units(kind, spread):
+    rows, limits = polytope(kind)
+    units = 10 ** np.random.default_rng(2).uniform(-spread, spread / 3, len(rows))
+    sol = lowest_corner(rows * units[:, None], limits * units)
+    best = linprog(np.eye(6)[-1], rows, limits, bounds=(None, None))
+    assert sol.success
+    assert sol.value == pytest.approx(best.fun, rel=1e-6)
+    assert np.max(rows @ sol.x - limits) < 1e-6
+    np.testing.assert_allclose((sol.multipliers.ineq * units) @ rows, -np.eye(6)[-1], atol=1e-6)
+
+
+def test_thousands_of_inequalities_that_are_all_active_or_mostly_masked():
+    rows, limits = polytope("random")
+    sol = lowest_corner(rows, rows @ np.full(6, 0.5))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 0.5, atol=1e-7)
+    is_kept = rows[:, 0] + rows[:, 1] * rows[:, 2] * 9 > 15
+    sol = lowest_corner(rows, np.where(is_kept, limits, np.inf))
+    best = linprog(np.eye(6)[-1], rows[is_kept], limits[is_kept], bounds=(None, None))
+    assert sol.success
+    assert sol.value == pytest.approx(best.fun, rel=1e-6)
+
+
+def test_one_inequality_in_thousands_makes_it_infeasible_or_not_finite():
+    rows, limits = polytope("random")
+    rows[1234], limits[1234] = -rows[77], -limits[77] - 1
+    sol = lowest_corner(rows, limits)
+    assert sol.status == mx.Status.INFEASIBLE
+    assert sol.violation == pytest.approx(np.max(rows @ sol.x - limits))
+    limits[1234] = np.nan
+    assert lowest_corner(rows, limits).status == mx.Status.NONFINITE

@@ -78,6 +78,7 @@ class Outcome(NamedTuple):
     evaluations: Array
     trail: Trail | None
     widths: tuple[Array, ...] | None = None  # of the softened problem that the multipliers solve
+    bands: Any = None  # what the exchange has found of each
 
 
 class _Round(NamedTuple):
@@ -87,7 +88,10 @@ class _Round(NamedTuple):
     is_final: Array
 
 
-def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
+def run(
+    settings: Settings, problem: Problem, x0: Array, max_steps: Array, is_cold: Array | None = None
+) -> Outcome:
+    """Solve a finite problem. If `is_cold`, its warm multipliers are ignored."""
     problem, x0 = replace(problem, is_single=settings.is_single), problem.clip(x0)
     settings = replace(settings, method=with_continuation(settings.method, problem))
     # Where a variable is this small, F cannot have noticed it at the start.
@@ -106,7 +110,7 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         now = replace(problem, live=~old.is_final)
         return _certify(settings, now, while_loop(is_stepping, advance, old.carry), faint)
 
-    carry = _begin(settings, problem, x0)
+    carry = _begin(settings, problem, x0, is_cold)
     first = _Round(
         carry, blank(problem, x0, carry.best.multipliers), carry.best.chosen, jnp.array(False)
     )
@@ -122,20 +126,20 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
     return outcome
 
 
-def _begin(settings: Settings, problem: Problem, x: Array) -> Carry:
+def _begin(settings: Settings, problem: Problem, x: Array, is_cold: Array | None) -> Carry:
     method, unknown, no = settings.method, jnp.full((), jnp.nan, x.dtype), jnp.array(False)
     count = method.chosen_count(problem)
-    multipliers = jnp.zeros(
-        (count or problem.n_components) + problem.n_ineq + problem.n_eq, x.dtype
-    )
     chosen = None if count is None else jnp.zeros(count, jnp.int32)
+    multipliers = jnp.zeros(Subset.of(problem, chosen).n_rows, x.dtype)
     nothing = Candidate(x, multipliers, chosen, unknown, unknown, unknown, no)
     trail = None
     if settings.history_length is not None:
         column = jnp.full(settings.history_length, unknown)
         trail = Trail(column, column, column, jnp.full((column.size, x.size), unknown))
+    given = lambda: method.init(problem, x)
+    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
     return Carry(
-        state=method.init(problem, x),
+        state=given() if is_cold is None else jax.lax.cond(is_cold, cold, given),
         latest=nothing,
         best=nothing,
         progress=no_progress(x.dtype),

@@ -65,7 +65,7 @@ class Method(ABC):
         return MatrixFreeSystem(problem, x, multipliers)
 
     def chosen_count(self, problem: Problem) -> int | None:
-        """How many components a report covers, if not all."""
+        """How many indices `Report.chosen` holds, if a report does not cover all the rows."""
         return None
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:

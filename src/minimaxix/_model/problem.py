@@ -42,6 +42,7 @@ class Problem:
         is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
         is_single: Whether this is one plain call, which mostly waits for the compiler.
         widths: `None`, or for each program the widths over which its spectra are softened.
+        has_moduli: Whether outputs of `fun` are the moduli of complex numbers.
     """
 
     programs: tuple[Program, Program, Program] = field(metadata={"static": True})
@@ -56,6 +57,7 @@ class Problem:
     is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
     is_single: bool = field(default=False, kw_only=True, metadata={"static": True})
     widths: tuple[Array, ...] | None = field(default=None, kw_only=True)
+    has_moduli: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -91,6 +93,11 @@ class Problem:
     def is_component(self) -> np.ndarray:
         """For each row, whether it is a component."""
         return np.arange(self.n_rows) < self.n_components
+
+    @property
+    def is_absolute(self) -> Array:
+        """For each component, whether it has a mirror image."""
+        return jnp.tile(jnp.asarray(self.mirror) < 0, 2)
 
     @property
     def eps(self) -> float:
@@ -159,6 +166,10 @@ class Problem:
         """F, given the rows at x."""
         return jnp.max(rows[: self.n_components])
 
+    def with_unseen(self, infeasibility: Array, x: Array, lengths: Array) -> Array:
+        """`infeasibility`, or if more, that of a constraint which the rows leave out."""
+        return infeasibility
+
     def trial_rows(self, x: Array) -> Array:
         """The rows at a point that a search tries; NaN if it must not go there."""
         return self.rows(x)
@@ -181,6 +192,8 @@ class Problem:
 
         Entries that are not finite become zero. `rounding` tells which rows lack a derivative.
         """
+        if self.has_moduli:
+            multipliers = self._of_cones(x, multipliers)
         finite = lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0)
         if not (self.has_forward_mode and self.has_reverse_mode):
             return self.rows(x), self.jacobian(x), finite(self.hessian(x, multipliers))
@@ -262,6 +275,16 @@ class Problem:
         reverse = self.has_reverse_mode and (2 * count < self.n or not self.has_forward_mode)
         differentiate: Callable[..., Any] = jax.jacrev if reverse else jax.jacfwd
         return differentiate(lambda x: self.evaluate(index, x))(x)
+
+    def _of_cones(self, x: Array, multipliers: Array) -> Array:
+        """The weights that give a modulus and its mirror image the curvature of |r| <= F.
+
+        The difference of their two multipliers would, on the central path and at a solution. Away
+        from it, that difference over |r| may have any size and sign; their sum over F cannot.
+        """
+        f = self.rows(x)[: self.n_components]
+        shares = jnp.where(self.is_absolute & (jnp.max(f) > 0), f / jnp.max(f), 1)
+        return multipliers.at[: f.size].multiply(shares)
 
     def _padded(self, outputs: list[Array]) -> Array:
         f, c, h = self._mirrored(outputs)

@@ -24,6 +24,7 @@ from .._linalg.reductions import reduce
 from .._linalg.stacks import join
 from .._linalg.trees import select
 from .._model.problem import Problem
+from .._model.subset import Subset
 from .active import is_active
 from .measures import (
     Measures,
@@ -120,6 +121,7 @@ def certify(
         delta, lengths = tol * scale, at.lengths(scale)
         row_scales = system.push_size(sizes(problem, x, lengths))
         outside = infeasibility(problem, x, rows, at, tolerated_violations(problem, row_scales))
+        outside = problem.with_unseen(outside, x, sizes(problem, x, lengths))
         row_scales += jnp.where(problem.is_component, scale, 0)
         active = is_active(z, at.slacks, row_scales, scale, tol)
 
@@ -258,14 +260,14 @@ def _pivots(errors: Array) -> tuple[Array, Array]:
 
 
 def completed(problem: Problem, point: Assessment, chosen: Array | None) -> Assessment:
-    """`point` with all the components, where it holds only the `chosen` ones."""
+    """`point` with all the rows, where it holds only the `chosen` ones."""
     if chosen is None:
         return point
-    rows, count = problem.rows(point.x), chosen.size
-    weights = jnp.zeros(problem.n_components, rows.dtype).at[chosen].add(point.multipliers[:count])
-    below = point.value - rows[: problem.n_components]
-    on_top = is_active(weights, below, point.scale, point.scale, problem.tol)
-    multipliers = join([weights, point.multipliers[count:]])
-    return point._replace(
-        rows=rows, multipliers=multipliers, active=join([on_top, point.active[count:]])
-    )
+    subset, rows = Subset.of(problem, chosen), problem.rows(point.x)
+    multipliers = subset.scattered(point.multipliers)
+    active, count = subset.scattered(point.active.astype(jnp.int32)) > 0, problem.n_components
+    if subset.components is not None:
+        below = point.value - rows[:count]
+        on_top = is_active(multipliers[:count], below, point.scale, point.scale, problem.tol)
+        active = join([on_top, active[count:]])
+    return point._replace(rows=rows, multipliers=multipliers, active=active)

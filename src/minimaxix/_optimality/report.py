@@ -29,7 +29,7 @@ class Report:
         saddle: The step is leaving x along negative curvature, so x is no solution.
         too_narrow: The functions couple variables beyond the method's bandwidth, so nothing else
             in this report can be trusted.
-        chosen: If the report covers only some components, their indices.
+        chosen: If the report covers only some rows, their indices, as `Subset.of` takes them.
         estimate: The estimate of this point, if the step has made it already.
         evaluations: What the step evaluated; by default the values and their derivatives, once.
     """

@@ -10,10 +10,10 @@ from ..._kkt.banded import BandedSystem
 from ..._kkt.protocol import System
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
-from ..._model.subset import Subset
+from ..._model.subset import Subset, working_counts
 from ..._optimality.report import Report
 from ..protocol import Method
-from . import exchange
+from . import working_set
 from .barrier import Barrier, Iterate, Memory
 from .start import first_evaluations, first_iterate, first_memory
 from .step import step
@@ -22,7 +22,7 @@ from .step import step
 class State(NamedTuple):
     iterate: Iterate
     memory: Memory
-    chosen: Array | None  # the working set of components, if there is one
+    working: working_set.WorkingSet | None
 
 
 # Each diagonal of the band adds operations to the compiled program.
@@ -76,8 +76,7 @@ class InteriorPoint(Method):
             )
 
     def chosen_count(self, problem: Problem) -> int | None:
-        is_reduced = self.bandwidth is None and exchange.has_many_components(problem)
-        return exchange.working_size(problem) if is_reduced else None
+        return (self.bandwidth is None and sum(working_counts(problem))) or None
 
     def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
         if self.bandwidth is None:
@@ -88,17 +87,17 @@ class InteriorPoint(Method):
         return first_evaluations(problem)
 
     def init(self, problem: Problem, x: Array) -> State:
-        chosen, multipliers = None, problem.warm_multipliers
+        working, multipliers = None, problem.warm_multipliers
         if self.chosen_count(problem):
-            chosen, multipliers = exchange.first_working_set(problem, x)
-        barrier = Barrier(Subset.of(problem.one_sided(), chosen))
+            working, multipliers = working_set.first(problem, x)
+        barrier = Barrier(Subset.of(problem.one_sided(), working.chosen if working else None))
         iterate = first_iterate(barrier, self.linearise, x, multipliers)
-        return State(iterate, first_memory(iterate.x), chosen)
+        return State(iterate, first_memory(iterate.x), working)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        (iterate, memory, chosen), view = state, problem.one_sided()
-        if chosen is not None:
-            iterate, chosen, ceiling = exchange.exchange(view, iterate, chosen)
-            view = Subset.of(view, chosen, ceiling)
+        (iterate, memory, working), view = state, problem.one_sided()
+        if working:
+            iterate, working, view = working_set.renewed(view, iterate, working)
         iterate, memory, report = step(Barrier(view), self.linearise, iterate, memory)
-        return State(iterate, memory, chosen), replace(report, chosen=chosen)
+        chosen = working.chosen if working else None
+        return State(iterate, memory, working), replace(report, chosen=chosen)
