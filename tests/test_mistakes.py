@@ -50,7 +50,7 @@ MISTAKES = {
     "absolute count": ({"absolute": 2}, "absolute .*mask"),
     "absolute shape": ({"absolute": np.ones(2, bool)}, "absolute .*shaped like the output"),
     "x0 empty": ({"x0": []}, "x0 is empty"),
-    "x0 complex": ({"x0": np.ones(2, complex)}, "x0 is complex"),
+    "x0 complex": ({"x0": np.ones(2, complex)}, "fun returned complex.*absolute=True"),
     "x0 half": ({"x0": np.ones(2, np.float16)}, "x0 .*float32"),
     "x0 text": ({"x0": "1"}, "x0 must hold real numbers"),
     "x0 ragged": ({"x0": [[1, 2], [3]]}, "x0 is a ragged list"),

@@ -3,8 +3,10 @@
 from . import compat, plot, problems
 from ._api.multistart import multistart
 from ._api.multistart.result import Minimum, Multistart
+from ._api.over import over
 from ._api.solution import History, Multipliers, Solution
 from ._api.solve import solve
+from ._api.worst import Worst
 from ._driver.status import Status
 from ._methods.interior_point import InteriorPoint
 from ._methods.protocol import Method
@@ -30,8 +32,10 @@ __all__ = [
     "Solution",
     "Status",
     "SubFeasible",
+    "Worst",
     "compat",
     "multistart",
+    "over",
     "plot",
     "problems",
     "solve",

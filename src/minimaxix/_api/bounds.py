@@ -8,6 +8,7 @@ import numpy as np
 
 from .._tracing.program import Layout
 from .arrays import Target, filled, is_resorted, is_traced, spread, up_to, warn, warn_of_order
+from .complex import from_pairs, is_complex, joined_bounds
 from .start import Start
 from .tables import is_table, untabled
 
@@ -22,6 +23,8 @@ def as_bounds(bounds: Any, variables: Layout, dtype: Any, start: Start | None) -
     """The lower and the upper bounds, each flat or `None`."""
     if bounds is None:
         return None, None
+    if start is not None and start.complex:
+        return _of_complex(bounds, variables, dtype, start)
     target = Target("x0", variables, start is not None and is_resorted(start.given))
     bounds = _as_sequence(bounds, variables.size)
     if _are_pairs(bounds, variables, start):
@@ -36,6 +39,21 @@ def as_bounds(bounds: Any, variables: Layout, dtype: Any, start: Start | None) -
     lower, upper = sides
     if not is_traced(sides):
         _check_order(-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    return lower, upper
+
+
+def _of_complex(bounds: Any, variables: Layout, dtype: Any, start: Start) -> tuple[Any, Any]:
+    """A complex bound holds for each part by itself, and a real one for both."""
+    flags = start.complex or ()
+    shapes = (s[:-1] if flag else s for s, flag in zip(variables.shapes, flags, strict=True))
+    layout = Layout(variables.structure, tuple(shapes))
+    reals = jax.tree.map(lambda leaf: leaf.real, from_pairs(start.point, flags))
+    start, bounds = start._replace(point=reals, complex=None), _as_sequence(bounds, layout.size)
+    part = lambda name: jax.tree.map(lambda a: getattr(a, name) if is_complex(a) else a, bounds)
+    real, imaginary = (as_bounds(part(name), layout, dtype, start) for name in ("real", "imag"))
+    lower, upper = (
+        joined_bounds(*side, layout, flags) for side in zip(real, imaginary, strict=True)
+    )
     return lower, upper
 
 

@@ -13,6 +13,7 @@ from .._tracing.program import Layout, Program, trace
 from .advice import advice
 from .arguments import Arguments, Reading, alternatives, read_arguments
 from .arrays import is_resorted
+from .complex import Complex, flags_of, to_pairs, with_moduli
 from .integers import check_nothing_wrapped, is_narrowed
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
@@ -24,6 +25,7 @@ class Traced(NamedTuple):
     program: Program
     constants: list[Any]
     resorted: bool = False
+    complex: Complex | None = None
 
 
 def trace_function(
@@ -62,6 +64,8 @@ def trace_function(
     sources = [*(function if isinstance(function, list | tuple) else [function]), *arguments.leaves]
     again = lambda: attempt(variables, arguments, may_lift=False)[:2]
     check_nothing_wrapped(name, traced[:2], again, sources)
+    if name == "fun" and traced.complex:
+        return traced._replace(program=with_moduli(traced.complex, traced.constants, dtype))
     return traced
 
 
@@ -101,19 +105,19 @@ def _trace_call(
     arguments: Arguments,
     may_lift: bool = True,
 ) -> Traced:
-    resorted = False
+    resorted, flags = False, None
 
     def evaluate(tracers: list[Any], x: Any) -> Any:
-        nonlocal resorted
+        nonlocal resorted, flags
         output = call(x, *arguments.with_tracers(tracers))
         if output is None:
             raise TypeError(f"{name} returned None. Is its return statement missing?")
-        resorted = is_resorted(output)
-        return jax.tree.map(partial(_as_output, name), output)
+        resorted, flags = is_resorted(output), flags_of(output)
+        return to_pairs(jax.tree.map(partial(_as_output, name), output))
 
     numbers_vary = may_lift and arguments.has_plain_numbers
     program, constants = trace(evaluate, variables, dtype, arguments.traced, numbers_vary)
-    return Traced(program, constants, resorted)
+    return Traced(program, constants, resorted, Complex(flags, program) if flags else None)
 
 
 @lru_cache(maxsize=256)
@@ -154,10 +158,10 @@ def _as_output(name: str, leaf: Any) -> Any:
     if type(leaf) is int or is_narrowed(leaf):  # JAX may have no integer that holds it
         return np.asarray(leaf, float)
     dtype = jnp.result_type(leaf)
-    if jnp.issubdtype(dtype, jnp.complexfloating):
+    if jnp.issubdtype(dtype, jnp.complexfloating) and name == "ineq":
         raise TypeError(
-            f"{name} returned complex values, which have no order. Return the squared"
-            " magnitude, z.real**2 + z.imag**2, or the real and imaginary parts."
+            "ineq returned complex values, which have no order. To bound a modulus, return"
+            " jnp.abs(z) - limit; or return the real and imaginary parts."
         )
     if dtype == jnp.bool_ and name != "fun":
         example = "a - b for a <= b" if name == "ineq" else "a - b for a == b"

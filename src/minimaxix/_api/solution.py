@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._driver.status import Status, explain
+from .._driver.status import Cause, Status, explain
 from .._model.evaluations import Evaluations
+from .worst import BandRecord, Worst
 
 # Added to a solution's cause if the call had `absolute`, which its message must then not advise.
 HAD_ABSOLUTE = 64
@@ -91,6 +92,12 @@ class Solution:
     history: History | None
     _cause: Array
     evaluations: Evaluations
+    _bands: tuple[BandRecord, ...] = ()
+
+    @property
+    def worst(self) -> tuple[Worst, ...]:
+        """Where each `mx.over` is active: those of `fun`, and then those of `ineq`."""
+        return tuple(band.worst() for band in self._bands)
 
     @property
     def success(self) -> Array:
@@ -106,12 +113,12 @@ class Solution:
                 " grad and read it there, or use status."
             )
         status, cause = np.asarray(self.status), np.asarray(self._cause)
+        faults = "".join(band.faults() for band in self._bands)
+        tell = lambda *key: _explain(*key) + faults * (key[1] % HAD_ABSOLUTE == Cause.BAND)
         if status.ndim == 0:
-            return _explain(int(status), int(cause))
+            return tell(int(status), int(cause))
         counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True))
-        return "\n".join(
-            f"{n} of {status.size}: {_explain(*key)}" for key, n in counts.most_common()
-        )
+        return "\n".join(f"{n} of {status.size}: {tell(*key)}" for key, n in counts.most_common())
 
     def __repr__(self) -> str:
         fields = (self.status, self.value, self.x)

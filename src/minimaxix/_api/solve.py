@@ -40,6 +40,7 @@ def solve(
     Args:
         fun: The components: `f(x, *args)` returning a scalar, an array or a pytree of arrays, or
             a list of such functions. Write them with `jax.numpy`; JAX supplies the derivatives.
+            `over` makes one that counts for every t of a band.
         x0: The start: a scalar, an array, a list of numbers or any pytree. Its float type sets
             the working precision. Of an Equinox module, the floating arrays are the variables.
         args: Further arguments of all the functions. New values of arrays and floats need no
@@ -49,6 +50,7 @@ def solve(
         bounds: `(lower, upper)`, each `None`, a scalar or shaped like `x0`; or SciPy's list
             of one pair for each variable. `None` and infinite entries are free.
         absolute: `True` minimises `max(abs(fun(x)))`; a boolean mask does so for some components.
+            Complex components need it, and count by their modulus.
         method: The method and its settings; `InteriorPoint()` by default.
         tol: The bound on `kkt_error` for success; by default the method's own.
         max_steps: The limit on iterations; by default the method's own.

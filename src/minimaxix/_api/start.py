@@ -1,12 +1,14 @@
 """Check and normalise `x0` and `starts`."""
 
 import numbers
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .complex import Flags, flags_of, from_pairs, to_pairs
 from .modules import Partition, partition_of, with_fields
 from .solution import Solution
 from .tables import untabled
@@ -21,6 +23,7 @@ class Start(NamedTuple):
         given: The start as it was written.
         partition: Where the variables are, if it has other leaves too.
         others: Those leaves.
+        complex: Which variables are complex, if any. In `point` they are pairs of reals.
     """
 
     point: Any
@@ -28,12 +31,23 @@ class Start(NamedTuple):
     given: Any
     partition: Partition | None
     others: tuple[Any, ...]
+    complex: Flags | None = None
 
     def whole(self, point: Any) -> Any:
         """The x that the user's functions get."""
+        point = from_pairs(point, self.complex)
         return point if self.partition is None else self.partition.join(point, self.others)
 
     def completed(self, solution: Solution) -> Solution:
+        if self.complex:
+            restore = lambda tree: from_pairs(tree, self.complex)
+            old, history = solution.multipliers, solution.history
+            solution = replace(
+                solution,
+                x=restore(solution.x),
+                multipliers=replace(old, lower=restore(old.lower), upper=restore(old.upper)),
+                history=history and replace(history, x=restore(history.x)),
+            )
         if self.partition is None:
             return solution
         return with_fields(solution, self.partition, self.others)
@@ -49,14 +63,15 @@ def read_start(name: str, given: Any) -> Start:
     leaves = jax.tree.leaves(x)
     if sum(map(np.size, leaves)) == 0:
         raise ValueError(f"{name} is empty. Give a number, an array or a pytree of them.")
-    if any(jnp.issubdtype(jnp.result_type(leaf), jnp.complexfloating) for leaf in leaves):
-        raise TypeError(f"{name} is complex. Use its real and imaginary parts as the variables.")
+    if flags := flags_of(x):
+        leaves = [leaf.real for leaf in leaves]
     floats = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*floats, float)
     if dtype not in (jnp.float32, jnp.float64):
         raise TypeError(f"{name} is {dtype}, which is too coarse. Cast it to float32 or float64.")
-    return Start(jax.tree.map(lambda leaf: _cast(leaf, dtype), x), dtype, given, partition, others)
+    point = jax.tree.map(lambda leaf: _cast(leaf, dtype), to_pairs(x))
+    return Start(point, dtype, given, partition, others, flags)
 
 
 def _is_nested_numbers(x: Any) -> bool:
@@ -84,7 +99,9 @@ def _as_leaf(name: str, leaf: Any) -> Any:
         return float(leaf)
     array = np.asarray(untabled(leaf))
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold real numbers, not {type(leaf).__name__}.")
+        raise TypeError(
+            f"{name} must hold real numbers or complex ones, not {type(leaf).__name__}."
+        )
     return array
 
 

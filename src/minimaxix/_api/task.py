@@ -15,10 +15,11 @@ from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
 from .._tracing.program import Layout, Program, flatten
-from .arrays import Target, as_mirror
 from .bounds import as_bounds
-from .functions import trace_function
+from .complex import to_pairs
+from .extended import Extensions
 from .modules import variables_only
+from .over import STEPS_WITH_BANDS, has_band, mirror_for, trace_with_bands
 from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
 
@@ -36,6 +37,7 @@ class Task:
     mirror: Any
     tol: Any
     max_steps: Any
+    extensions: Extensions | None = field(default=None, metadata={"static": True})
 
     def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
         """The flat problem and the flat start."""
@@ -46,7 +48,7 @@ class Task:
             resumed = flatten(warm_start.x, dtype)
             x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
             multipliers = self._stack(warm_start.multipliers, dtype)
-        return self._problem(typical, multipliers), x
+        return self._problem(typical, multipliers, warm_start), x
 
     def solution(self, outcome: Outcome) -> Solution:
         point, variables = outcome.point, self.programs[0].variables
@@ -58,7 +60,7 @@ class Task:
         if (trail := outcome.trail) is not None:
             points = jax.vmap(variables.unflatten)(trail.x)
             history = History(trail.value, trail.violation, trail.kkt_error, points)
-        return Solution(
+        solution = Solution(
             x=variables.unflatten(point.x),
             components=fun.unflatten(unpadded(point.rows[: fun.size])),
             value=unpadded(point.value),
@@ -80,10 +82,12 @@ class Task:
             _cause=outcome.cause if self.mirror is None else outcome.cause + HAD_ABSOLUTE,
             evaluations=Evaluations(*outcome.evaluations),
         )
+        return self.extensions.solution(solution, problem, outcome) if self.extensions else solution
 
-    def _problem(self, typical: Any, multipliers: Array | None) -> Problem:
+    def _problem(self, typical: Any, multipliers: Any, warm_start: Any = None) -> Problem:
         data = self.constants, self.lower, self.upper, self.mirror
-        return Problem(self.programs, *data, typical, self.tol, multipliers, np.True_)  # type: ignore[arg-type]
+        plain = Problem(self.programs, *data, typical, self.tol, multipliers, np.True_)  # type: ignore[arg-type]
+        return self.extensions.problem(plain, warm_start) if self.extensions else plain
 
     def _stack(self, multipliers: Multipliers, dtype: Any) -> Array:
         weights = flatten(multipliers.components, dtype)
@@ -120,6 +124,8 @@ def prepare(
     method = _as_method(method)
     tol = _as_tol(method.default_tol(dtype) if tol is None else tol, dtype)
     limit = method.default_max_steps(dtype) if max_steps is None else max_steps
+    if max_steps is None and (has_band(fun) or has_band(ineq)):
+        limit *= STEPS_WITH_BANDS
     max_steps = _as_max_steps(limit)
     for name, flag in {"history": history, "verbose": verbose}.items():
         if not isinstance(flag, bool | np.bool_):
@@ -130,12 +136,13 @@ def prepare(
     lower, upper = as_bounds(bounds, variables, dtype, start)
     functions = {"fun": fun, "ineq": ineq, "eq": eq}.items()
     whole = (lambda x: x) if start is None else start.whole
-    traces = [trace_function(name, f, variables, dtype, args, whole) for name, f in functions]
-    programs, constants, resorted = zip(*traces, strict=True)
-    components = Target("the output of fun", programs[0].output, resorted[0])
-    mirror = None if absolute is False else as_mirror(absolute, components, dtype)
+    each = (trace_with_bands(name, f, variables, dtype, args, whole) for name, f in functions)
+    traces, banded = zip(*each, strict=True)
+    programs, constants, _, complex_ = zip(*traces, strict=True)
+    mirror = mirror_for(absolute, traces[0], banded[0], dtype)
+    extensions = Extensions(banded, complex_) if any(banded + complex_) else None
     settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
-    task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps)
+    task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps, extensions)
     method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
     return task
 
@@ -146,7 +153,7 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
             f"warm_start must be the Solution of an earlier solve, not {type(warm_start).__name__}."
             " To start from a point, pass it as x0."
         )
-    warm_start = variables_only(warm_start)
+    warm_start = to_pairs(variables_only(warm_start))
     old = warm_start.multipliers
     given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
     wanted = [task.programs[0].variables, *(program.output for program in task.programs)]
@@ -156,6 +163,9 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
                 f"warm_start comes from a batch or another problem: its {name} has the shapes"
                 f" {shapes}, not {layout.shapes}. To reuse the point alone, pass its x as x0."
             )
+    bands = sum(len(b.bands) for b in task.extensions.banded if b) if task.extensions else 0
+    if len(warm_start._bands) != bands:
+        raise ValueError("warm_start has other bands. To reuse the point alone, pass its x as x0.")
     return warm_start
 
 

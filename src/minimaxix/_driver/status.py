@@ -44,6 +44,8 @@ class Cause(IntEnum):
     PRECISION = 10
     ROOT = 16
     SPECTRUM = 17
+    BAND = 20  # the solution words it, as it knows the bands
+    POLE = 21
 
 
 _MESSAGES = {
@@ -96,6 +98,10 @@ _DETAILS = {
         "The working precision cannot resolve the optimum: the variables act so nearly alike that"
         " rounding hides how low F can go. Centre and scale the data, or use an orthogonal basis;"
         " or, from float32, use float64. This is the best point seen."
+    ),
+    Cause.POLE: (
+        "The solve came upon points at which a band of mx.over has a pole or is NaN. Start nearer"
+        " to the solution, or keep x from such points with bounds or ineq."
     ),
     Cause.KINK: (
         "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"

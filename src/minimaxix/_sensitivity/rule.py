@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._driver.loop import Outcome, Settings, run
+from .._driver.exchange import run
+from .._driver.loop import Outcome, Settings
 from .._driver.status import Status
 from .._linalg.batches import case_by_case
 from .._model.problem import Problem
+from .._model.semi_infinite import SemiInfinite
 from .._optimality.check import Assessment
 from .failures import nan_where_failed
 from .solver import nearest_bounds
@@ -28,6 +30,8 @@ def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array
 
 def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
     """`outcome`, which solves `problem`, with derivatives in its constants and bounds."""
+    if isinstance(problem, SemiInfinite):
+        problem = problem.reduced(outcome.bands)
     data = problem.constants, problem.lower, problem.upper
     solved = outcome.status == Status.CONVERGED
     rest = replace(problem, constants=([], [], []), lower=None, upper=None, warm_multipliers=None)

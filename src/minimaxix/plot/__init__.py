@@ -7,5 +7,6 @@ from ._components import components
 from ._convergence import convergence
 from ._landscape import landscape
 from ._minima import minima
+from ._worst import worst
 
-__all__ = ["components", "convergence", "landscape", "minima"]
+__all__ = ["components", "convergence", "landscape", "minima", "worst"]

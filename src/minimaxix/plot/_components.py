@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._api.solution import Solution
 from ._common import HIGHLIGHT, axes, flat, legend, on_host
+from ._worst import worst
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ _FEW = 40
 
 def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each component at the solution, mark the active ones, and rule the maximum.
+
+    If `fun` has bands, this is `worst`. A complex component is drawn as its modulus.
 
     Args:
         solution: One `Solution`, not a batch.
@@ -35,7 +38,10 @@ def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) 
             "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
             " the .best of a multistart."
         )
-    values, active = flat(solution.components), flat(solution.active)
+    if at is None and any(band.name.startswith("fun") for band in solution._bands):
+        return worst(solution, ax=ax)
+    active = flat(solution.active)
+    values = flat(jax.tree.map(lambda a: abs(a) if np.iscomplexobj(a) else a, solution.components))
     positions = np.arange(values.size) if at is None else _positions(at, solution.components)
     ax = axes(ax)
     if at is None and values.size <= _FEW:

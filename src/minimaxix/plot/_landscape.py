@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._api.cache import compiled
 from .._api.modules import variables_only
+from .._api.over import has_band
 from .._api.solve import Functions
 from .._api.start import read_start
 from .._api.task import Task, prepare
@@ -74,6 +75,8 @@ def landscape(
     Returns:
         The axes.
     """
+    if has_band(fun) or has_band(ineq):
+        raise TypeError("A landscape takes no mx.over. Pass the function on a grid of t instead.")
     xs, ys = _samples("xlim", xlim, _COLUMNS), _samples("ylim", ylim, _ROWS)
     ax = axes(ax)
     runs = [] if paths is None else read_runs("paths", paths, ax)

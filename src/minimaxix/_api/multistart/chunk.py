@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._driver.loop import Outcome, run
+from ..._driver.exchange import run
+from ..._driver.loop import Outcome
 from ..._linalg.batches import case_by_case, loops_over_batches
 from ..task import Task
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._model.problem import small
 from ..arrays import is_traced
+from ..complex import to_pairs
 from ..modules import variables_only
 from ..solution import Solution
 
@@ -57,7 +58,7 @@ class Multistart:
             raise ValueError(f"tol must be a number from 0 up, or None; got {tol!r}.")
         left = np.flatnonzero(solutions.success)
         left = left[np.argsort(solutions.value[left], kind="stable")]
-        points, minima = _as_rows(np, variables_only(solutions).x)[left], []
+        points, minima = _as_rows(np, to_pairs(variables_only(solutions).x))[left], []
         while left.size:
             same = np.all(np.abs(points - points[0]) <= tol * _sizes(points[0], extent), axis=1)
             lowest = jax.tree.map(itemgetter(left[0]), solutions)

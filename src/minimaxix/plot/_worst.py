@@ -1,0 +1,85 @@
+"""The bands at a solution: their curves, and the points at which they are active."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._api.solution import Solution
+from .._api.worst import BandRecord
+from ._common import HIGHLIGHT, axes, legend, on_host
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RING: dict[str, Any] = {"color": HIGHLIGHT, "fillstyle": "none", "markersize": 8, "gid": "active"}
+_RULE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8, "gid": "level"}
+
+
+def worst(solution: Solution, band: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the function of an `mx.over` at the solution, and mark where it is active.
+
+    An interval gives a curve for each output, with the modulus of a complex one. A box gives a map
+    over its first two axes of whatever is largest along the third and among the outputs.
+
+    Args:
+        solution: One `Solution`, not a batch.
+        band: An index into `solution.worst`. By default the first band, and if that is an
+            interval, all the intervals that stand beside it in `fun` or in `ineq`.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
+    """
+    solution = on_host("solution", solution)
+    if np.ndim(solution.status):
+        raise ValueError(
+            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
+            " the .best of a multistart."
+        )
+    bands = solution._bands
+    if not bands:
+        raise ValueError("solution has no mx.over. For its components, use mx.plot.components.")
+    if band is not None and band not in range(-len(bands), len(bands)):
+        raise ValueError(f"band must index the {len(bands)} of solution.worst; got {band!r}.")
+    first, ax = bands[band or 0], axes(ax)
+    is_in_fun = lambda record: record.name.startswith("fun")
+    if first.lower.size > 1:
+        _map(ax, first)
+        return ax
+    beside = [b for b in bands if b.lower.size == 1 and is_in_fun(b) == is_in_fun(first)]
+    _curves(ax, beside if band is None else [first], float(solution.value) * is_in_fun(first))
+    ax.set(xlabel="t", ylabel="component value" if is_in_fun(first) else "constraint value")
+    return ax
+
+
+def _nodes(band: BandRecord, axis: int) -> NDArray[np.float64]:
+    shares = np.sin(np.linspace(0, np.pi / 2, band.picture.shape[axis])) ** 2
+    return np.asarray(band.lower[axis] + shares * (band.upper[axis] - band.lower[axis]))
+
+
+def _curves(ax: "Axes", bands: list[BandRecord], level: float) -> None:
+    found = [band.worst() for band in bands]
+    for band, own in zip(bands, found, strict=True):
+        for output, values in enumerate(np.transpose(band.picture)):
+            # The grid need not hit the peaks, so the curve is led through them.
+            t = np.r_[_nodes(band, 0), own.t[own.outputs == output].ravel()]
+            order, values = np.argsort(t), np.r_[values, own.values[own.outputs == output]]
+            ax.plot(t[order], values[order], color=f"C{output}", lw=1.2, gid="components")
+    t, values = (np.concatenate([getattr(w, n).ravel() for w in found]) for n in ("t", "values"))
+    ax.plot(t, values, "o", label=f"active: {t.size}", **_RING)
+    ax.axhline(level, label=f"maximum: {level:.6g}" if level else None, **_RULE)
+    if any(np.any(own.weights < 0) for own in found):
+        ax.axhline(-level, **_RULE)
+    ax.margins(y=0.2)  # room for the legend above the maximum
+    legend(ax, loc="upper center", ncols=2, frameon=False, borderaxespad=0.2)
+
+
+def _map(ax: "Axes", band: BandRecord) -> None:
+    picture, found = np.reshape(band.picture, (*band.picture.shape[:2], -1)), band.worst()
+    heights = np.abs(picture) if np.any(found.weights < 0) else picture
+    values = np.take_along_axis(picture, np.argmax(heights, axis=2)[..., None], 2)[..., 0]
+    filled = ax.contourf(_nodes(band, 0), _nodes(band, 1), values.T, levels=20)
+    ax.figure.colorbar(filled, ax=ax)
+    ax.plot(found.t[:, 0], found.t[:, 1], "o", clip_on=False, **_RING)
+    ax.set(xlabel="t[0]", ylabel="t[1]")
