@@ -10,6 +10,7 @@ nav:
   - Getting started: index.md
   - Choosing a method: choosing.md
   - From fminimax or SciPy: migrating.md
+  - Bands and complex values: bands.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md
   - Derivatives: derivatives.md
@@ -35,6 +36,8 @@ nav:
       - benchmarks/reliability.md
       - benchmarks/raw_data.md
       - benchmarks/fits.md
+      - benchmarks/inequalities.md
+      - benchmarks/bands.md
       - benchmarks/chains.md
       - benchmarks/smoothing.md
       - benchmarks/derivatives.md

@@ -13,6 +13,8 @@ NAMES = [
     "reliability",
     "raw_data",
     "fits",
+    "inequalities",
+    "bands",
     "chains",
     "smoothing",
     "derivatives",

@@ -27,6 +27,16 @@ def fastest(function, *arguments, budget=1.0):
     return result, min(times)
 
 
+def least_cpu_time(function, *arguments, calls=5):
+    """The result, and the least CPU seconds of a call, on all threads. Other jobs add little."""
+    times = []
+    for _ in range(calls):
+        began = time.process_time()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.process_time() - began)
+    return result, min(times)
+
+
 def duration(seconds):
     for unit, size in [("s", 1), ("ms", 1e-3)]:
         if seconds >= size:
