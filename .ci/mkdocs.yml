@@ -11,6 +11,7 @@ nav:
   - Choosing a method: choosing.md
   - From fminimax or SciPy: migrating.md
   - NumPy code and simulators: black-boxes.md
+  - Bands and complex values: bands.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md
   - Derivatives: derivatives.md
@@ -37,6 +38,8 @@ nav:
       - benchmarks/reliability.md
       - benchmarks/raw_data.md
       - benchmarks/fits.md
+      - benchmarks/inequalities.md
+      - benchmarks/bands.md
       - benchmarks/chains.md
       - benchmarks/smoothing.md
       - benchmarks/black_boxes.md

@@ -50,7 +50,7 @@ MISTAKES = {
     "absolute count": ({"absolute": 2}, "absolute .*mask"),
     "absolute shape": ({"absolute": np.ones(2, bool)}, "absolute .*shaped like the output"),
     "x0 empty": ({"x0": []}, "x0 is empty"),
-    "x0 complex": ({"x0": np.ones(2, complex)}, "x0 is complex"),
+    "x0 complex": ({"x0": np.ones(2, complex)}, "fun returned complex.*absolute=True"),
     "x0 half": ({"x0": np.ones(2, np.float16)}, "x0 .*float32"),
     "x0 text": ({"x0": "1"}, "x0 must hold real numbers"),
     "x0 ragged": ({"x0": [[1, 2], [3]]}, "x0 is a ragged list"),
@@ -116,3 +116,12 @@ def test_message_under_jit_says_where_to_read_it():
 def test_a_missing_second_derivative_names_the_cure():
     with pytest.raises(NotImplementedError, match="second derivatives of fun"):
         mx.solve(lambda x: jnp.linalg.eigvals(x).real, np.eye(2), method=mx.InteriorPoint())
+
+
+def test_bands_and_black_boxes_do_not_mix():
+    band, box = mx.over(lambda x, t: x - t, 0, 1), mx.black_box(np.square)
+    with pytest.raises(TypeError, match=r"not a black box\. Return the values on a grid"):
+        mx.over(box, 0, 1)
+    for options in ({"ineq": box}, {"method": mx.QuasiNewton()}):
+        with pytest.raises(ValueError, match="cannot stand beside a black box"):
+            mx.solve(band, 0.0, absolute=True, **options)

@@ -3,8 +3,10 @@
 from . import compat, plot, problems
 from ._api.multistart import multistart
 from ._api.multistart.result import Minimum, Multistart
+from ._api.over import over
 from ._api.solution import History, Multipliers, Solution
 from ._api.solve import solve
+from ._api.worst import Worst
 from ._driver.status import Status
 from ._methods.interior_point import InteriorPoint
 from ._methods.protocol import Method
@@ -33,9 +35,11 @@ __all__ = [
     "Solution",
     "Status",
     "SubFeasible",
+    "Worst",
     "black_box",
     "compat",
     "multistart",
+    "over",
     "plot",
     "problems",
     "solve",

@@ -15,11 +15,12 @@ from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
 from .._tracing.program import Layout, Program, flatten
-from .arrays import Target, as_mirror
 from .black_boxes import find_black_boxes, method_for, with_first_order
 from .bounds import as_bounds
-from .functions import trace_function
+from .complex import to_pairs
+from .extended import Extensions
 from .modules import variables_only
+from .over import STEPS_WITH_BANDS, check_takes_bands, has_band, mirror_for, trace_with_bands
 from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
 
@@ -38,6 +39,7 @@ class Task:
     tol: Any
     max_steps: Any
     simulation: Any = None
+    extensions: Extensions | None = field(default=None, metadata={"static": True})
 
     def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
         """The flat problem and the flat start."""
@@ -48,7 +50,7 @@ class Task:
             resumed = flatten(warm_start.x, dtype)
             x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
             multipliers = self._stack(warm_start.multipliers, dtype)
-        return self._problem(typical, multipliers), x
+        return self._problem(typical, multipliers, warm_start), x
 
     def solution(self, outcome: Outcome) -> Solution:
         point, variables = outcome.point, self.programs[0].variables
@@ -60,7 +62,7 @@ class Task:
         if (trail := outcome.trail) is not None:
             points = jax.vmap(variables.unflatten)(trail.x)
             history = History(trail.value, trail.violation, trail.kkt_error, points)
-        return Solution(
+        solution = Solution(
             x=variables.unflatten(point.x),
             components=fun.unflatten(unpadded(point.rows[: fun.size])),
             value=unpadded(point.value),
@@ -82,11 +84,13 @@ class Task:
             _cause=outcome.cause if self.mirror is None else outcome.cause + HAD_ABSOLUTE,
             evaluations=Evaluations(*outcome.evaluations),
         )
+        return self.extensions.solution(solution, problem, outcome) if self.extensions else solution
 
-    def _problem(self, typical: Any, multipliers: Array | None) -> Problem:
+    def _problem(self, typical: Any, multipliers: Any, warm_start: Any = None) -> Problem:
         data = self.constants, self.lower, self.upper, self.mirror
         rest = typical, self.tol, multipliers, np.True_
-        return Problem(self.programs, *data, *rest, simulation=self.simulation)  # type: ignore[arg-type]
+        plain = Problem(self.programs, *data, *rest, simulation=self.simulation)  # type: ignore[arg-type]
+        return self.extensions.problem(plain, warm_start) if self.extensions else plain
 
     def _stack(self, multipliers: Multipliers, dtype: Any) -> Array:
         weights = flatten(multipliers.components, dtype)
@@ -125,6 +129,9 @@ def prepare(
     method = method_for(functions, _as_method(method), is_default)
     tol = _as_tol(method.default_tol(dtype) if tol is None else tol, dtype)
     limit = method.default_max_steps(dtype) if max_steps is None else max_steps
+    if has_band(fun) or has_band(ineq):
+        check_takes_bands(method)
+        limit = STEPS_WITH_BANDS * limit if max_steps is None else limit
     max_steps = _as_max_steps(limit)
     for name, flag in {"history": history, "verbose": verbose}.items():
         if not isinstance(flag, bool | np.bool_):
@@ -135,16 +142,19 @@ def prepare(
     lower, upper = as_bounds(bounds, variables, dtype, start)
     whole = (lambda x: x) if start is None else start.whole
     boxes = find_black_boxes(functions, variables, start, resumed, bounds, args)
-    traces = [
-        trace_function(name, boxes.replaced(name), variables, dtype, boxes.args_of(name), whole)
+    each = (
+        trace_with_bands(name, boxes.replaced(name), variables, dtype, boxes.args_of(name), whole)
         for name in functions
-    ]
-    programs, constants, resorted = zip(*traces, strict=True)
-    components = Target("the output of fun", programs[0].output, resorted[0])
-    mirror = None if absolute is False else as_mirror(absolute, components, dtype)
+    )
+    traces, banded = zip(*each, strict=True)
+    programs, constants, _, complex_ = zip(*traces, strict=True)
+    mirror = mirror_for(absolute, traces[0], banded[0], dtype)
+    extensions = Extensions(banded, complex_) if any(banded + complex_) else None
     settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
-    task = Task(settings, programs, constants, lower, upper, mirror, tol, max_steps)
-    task = with_first_order(task, boxes, is_default)
+    task = Task(
+        settings, programs, constants, lower, upper, mirror, tol, max_steps, None, extensions
+    )
+    task = task if any(banded) else with_first_order(task, boxes, is_default)
     task.settings.method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
     return task
 
@@ -155,7 +165,7 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
             f"warm_start must be the Solution of an earlier solve, not {type(warm_start).__name__}."
             " To start from a point, pass it as x0."
         )
-    warm_start = variables_only(warm_start)
+    warm_start = to_pairs(variables_only(warm_start))
     old = warm_start.multipliers
     given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
     wanted = [task.programs[0].variables, *(program.output for program in task.programs)]
@@ -165,6 +175,9 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
                 f"warm_start comes from a batch or another problem: its {name} has the shapes"
                 f" {shapes}, not {layout.shapes}. To reuse the point alone, pass its x as x0."
             )
+    bands = sum(len(b.bands) for b in task.extensions.banded if b) if task.extensions else 0
+    if len(warm_start._bands) != bands:
+        raise ValueError("warm_start has other bands. To reuse the point alone, pass its x as x0.")
     return warm_start
 
 

@@ -49,6 +49,8 @@ class Cause(IntEnum):
     EDGE = 13
     ROOT = 16
     SPECTRUM = 17
+    BAND = 20  # the solution words it, as it knows the bands
+    POLE = 21
 
 
 _MESSAGES = {
@@ -114,6 +116,10 @@ _DETAILS = {
     Cause.JACOBIAN: (
         "The Jacobian that was supplied disagrees with the values. Compare it with differences, or"
         " leave jac out."
+    ),
+    Cause.POLE: (
+        "The solve came upon points at which a band of mx.over has a pole or is NaN. Start nearer"
+        " to the solution, or keep x from such points with bounds or ineq."
     ),
     Cause.KINK: (
         "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"

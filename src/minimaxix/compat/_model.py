@@ -126,7 +126,7 @@ def _trace(name: str, parts: Callable[..., Any], function: Any, x0: Floats) -> A
     """
     call = lambda x: parts(function(x), jnp)
     try:
-        program, constants, _ = trace_function(name, call, Layout.of(x0), x0.dtype, ())
+        program, constants, *_ = trace_function(name, call, Layout.of(x0), x0.dtype, ())
     except Exception:
         return None
     # A function that catches JAX's error and returns a penalty has not been traced either.
