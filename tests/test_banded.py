@@ -123,6 +123,7 @@ def test_a_bandwidth_that_is_too_small_fails_and_says_so():
     assert bad.status == mx.Status.STALLED and "Raise bandwidth" in bad.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dtype"), [("jian_p7", np.float64), ("jian_p11", np.float32)])
 def test_long_chains_with_sums_and_with_local_components(name, dtype):
     problem = mx.problems.get(name, 3000)
@@ -131,6 +132,7 @@ def test_long_chains_with_sums_and_with_local_components(name, dtype):
     assert_allclose(sol.value, problem.optimum, rtol=1e-7 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 def test_a_steering_problem_and_its_gradient_match_a_linear_program():
     # States and controls alternate. Keep both small, and move the state from p to 0.1.
     stages = 40
@@ -167,6 +169,7 @@ def test_a_steering_problem_and_its_gradient_match_a_linear_program():
     assert_allclose(gradient, (expected(1.001) - expected(0.999)) / 0.002, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_derivative_above_the_dense_limit_takes_linear_memory():
     # The Hessian is singular along constants, which only the sums pin down. The two components
     # have equal weights, so x = (1 - p) (t - 1/2) / 2.

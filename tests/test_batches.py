@@ -33,12 +33,14 @@ def test_every_one_of_4096_starts_is_solved(name):
     assert "4096 CONVERGED" in repr(sols)
 
 
+@pytest.mark.slow
 def test_256_starts_with_64_variables_do_not_deadlock():
     problem = mx.problems.get("jian_p7", 64)
     sols = batched(problem)(starts_for(problem, 256))
     assert judge.solved_fraction(problem, sols.x, sols.success) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
 def test_a_vectorised_batch_gives_each_start_its_own_result():
     problem = mx.problems.get("jian_p3")

@@ -61,6 +61,7 @@ def test_every_output_matches_central_differences_in_both_modes():
         assert_allclose(jacobian, expected, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [mx.AdaptiveNCP(), mx.SubFeasible(), mx.GradientProjection(), mx.QPFree(), mx.Smoothing()],
@@ -76,6 +77,7 @@ def test_other_methods_give_the_same_derivatives(method):
     assert_allclose(derivative[2], 0.8404, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_under_vmap():
     # The bound holds y at q, which leaves x = p / 2 and F = p^2 / 4 + q^3, with q = p^2.
     def result(p):
@@ -99,6 +101,7 @@ def test_closed_over_integers_and_no_derivative_in_the_start():
     assert of_start == 0
 
 
+@pytest.mark.slow
 def test_gradient_through_a_scan_of_warm_starts():
     def total(path):
         def follow(previous, p):
@@ -112,6 +115,7 @@ def test_gradient_through_a_scan_of_warm_starts():
     assert_allclose(jax.jit(jax.grad(total))(path), 0.5 + path / 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_repeats_redundancy_a_fixed_and_a_free_variable():
     # x = p / 2, y = x^2, z = p, and w may be anywhere in [-5, 5].
     def result(p):
@@ -133,6 +137,7 @@ def test_repeats_redundancy_a_fixed_and_a_free_variable():
     assert abs(derivative[3]) < 100
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     def result(p, of_f, of_c, of_x):
         fun = lambda x: of_f * cb2(x[:2] / of_x[:2], p) + of_f * (x[2] / of_x[2] - p) ** 2
@@ -152,6 +157,7 @@ def test_units_do_not_matter():
         assert_allclose(both(1.0, of_f, of_c, jnp.array(of_x, float))[1], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32():
     def result(p):
         sol = mx.solve(parabolas, jnp.float32(5), args=(p,), ineq=lambda x, p: x - p / 4)
@@ -162,6 +168,7 @@ def test_float32():
     assert_allclose(derivative, [1 / 4, 9 / 4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_more_active_rows_than_the_system_has_room_for():
     # The best line through p t^2 on [0, 1] is p t - p / 8. Each point is there 400 times.
     t = jnp.repeat(jnp.linspace(0, 1, 9), 400)
@@ -202,6 +209,7 @@ def test_the_gradient_of_the_value_needs_no_linear_system():
     assert loops(text(lambda sol: sol.value)) == of_the_solve
 
 
+@pytest.mark.slow
 def test_above_the_dense_limit_derivatives_need_no_matrix():
     n = DENSE_LIMIT + 1
 

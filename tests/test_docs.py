@@ -24,8 +24,11 @@ def as_a_user(monkeypatch, tmp_path):
         yield
 
 
+MANUAL = containing(ROOT.glob("docs/**/*.md"), "```python")
+
+
 @pytest.mark.parametrize(
-    "page", containing([ROOT / "README.md", *ROOT.glob("docs/**/*.md")], "```python")
+    "page", ["README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 )
 def test_page(page):
     examples = EXAMPLE.findall((ROOT / page).read_text("utf-8"))

@@ -7,6 +7,7 @@ from benchmarks import generated, judge
 from benchmarks.generated import KINDS, SHAPES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("shape", SHAPES[:4], ids=str)
 def test_the_optimum_is_reached(shape, kind):

@@ -44,6 +44,7 @@ def test_an_offset_with_a_distant_origin(origin):
     assert sol.value - 1e6 == pytest.approx(CB2.optimum, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-7), (np.float32, 1e-4)])
 def test_tiny_data_from_a_start_at_zero(dtype, accuracy):
     t = np.cos(np.linspace(0, np.pi, 13)).astype(dtype)
@@ -58,6 +59,7 @@ def test_a_pole_is_no_minimum(pole):
     assert not mx.solve(fun, [2, 1], args=(pole,), bounds=([pole, None], None)).success
 
 
+@pytest.mark.slow
 def test_far_starts_on_a_cone():
     points = np.array([[0.0, 0], [2, 0], [1, 0.5]])
     solve = lambda x0: mx.solve(lambda x: jnp.linalg.norm(x[None, :] - points, axis=1), x0)
@@ -119,6 +121,7 @@ def test_a_far_start_does_not_loosen_the_check(x0):
     assert sol.value == pytest.approx(CB2.optimum, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_in_monomials_of_degree_12():
     t = np.linspace(0, 1, 200)
     target, basis = np.abs(t - 0.4), np.polynomial.chebyshev.chebvander(2 * t - 1, 12)
@@ -134,6 +137,7 @@ def test_a_fit_in_monomials_of_degree_12():
     assert sol.value == pytest.approx(program.fun, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "options", "optimum"),
     [
@@ -152,6 +156,7 @@ def test_leaves_a_maximum_or_saddle(fun, x0, options, optimum):
     assert sol.value == pytest.approx(optimum, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -167,11 +172,13 @@ def test_no_derivative_information_is_flat(fun):
     assert "smooth measure" in sol.message
 
 
+@pytest.mark.slow
 def test_a_level_start_in_a_box_is_flat():
     sol = mx.solve(lambda x: jnp.minimum(x**2, 1.0), [3.0, 2.0], bounds=(-5, 5))
     assert sol.status == Status.FLAT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "bounds"),
     [
@@ -186,12 +193,14 @@ def test_another_method_reports_the_saddle_that_it_stops_at(fun, x0, bounds):
     assert "saddle" in sol.message
 
 
+@pytest.mark.slow
 def test_a_floor_is_not_flat():
     sol = mx.solve(lambda x: jnp.array([x @ x - 1, 0.0]), [2.0, 3.0])
     assert sol.success
     assert sol.value == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_constant_objective_asks_for_a_feasible_point():
     sol = mx.solve(lambda x: 0.0, [2.0, 3.0], eq=lambda x: x @ x - 1)
     assert sol.success
@@ -202,6 +211,7 @@ def two_discs(x):
     return jnp.array([(x[0] - 2) ** 2 + x[1] ** 2 - 1, (x[0] + 2) ** 2 + x[1] ** 2 - 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "least"),
     [
@@ -219,6 +229,7 @@ def test_infeasible_ends_at_the_least_violation(options, least):
     np.testing.assert_allclose(sols.violation, least, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 def test_random_contradictions_under_a_linear_objective(kind):
     """The constraints' gradients sum to zero, so the least violation is their mean value."""
@@ -237,6 +248,7 @@ def test_random_contradictions_under_a_linear_objective(kind):
     np.testing.assert_allclose(sols.violation, least, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "options"),
     [
@@ -253,6 +265,7 @@ def test_unbounded_is_seen_soon(fun, options):
     assert sol.steps <= 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "optimum"),
     [
@@ -269,6 +282,7 @@ def test_a_domain_that_ends_at_a_bound(fun, optimum):
     np.testing.assert_allclose(sols.value, optimum, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "starts", "optimum"),
     [
@@ -317,6 +331,7 @@ HARD_CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", HARD_CONSTRAINTS)
 def test_hard_constraints_from_any_start(kind):
     fun, options, optimum = HARD_CONSTRAINTS[kind]
@@ -326,6 +341,7 @@ def test_hard_constraints_from_any_start(kind):
     np.testing.assert_allclose(sols.value, optimum, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_local_minimum_of_the_violation_ends_the_solve():
     """The example of Waechter and Biegler (2000), on which interior-point methods can jam."""
     eq = lambda x: jnp.array([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5])
@@ -363,6 +379,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", DEGENERATE)
 def test_degenerate_problems(kind):
     fun, options, optimum = DEGENERATE[kind]
@@ -373,6 +390,7 @@ def test_degenerate_problems(kind):
     assert sols.violation.max() <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "optimum"),
     [(lambda x: jnp.max(CB2.fun(x)), CB2.optimum), (lambda x: jnp.abs(x - 1) + x[::-1] / 9, 1 / 9)],
@@ -386,6 +404,7 @@ def test_a_kink_of_the_users_own_is_solved_or_explained(fun, optimum):
     assert "Return the components" in sols.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cb2", "rosen_suzuki", "jian_p3", "wong2"])
 def test_float32(name):
     problem = mx.problems.get(name)

@@ -152,6 +152,7 @@ def test_failed_lanes_say_why():
     assert batch()["nan"].status == mx.Status.NONFINITE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 def test_a_finely_sampled_absolute_fit(dtype, accuracy):
     problem = mx.problems.get("oet1")
@@ -173,6 +174,7 @@ def test_other_optimizers_see_the_pytree():
     assert solution.value == pytest.approx(CB2.optimum, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_worst_group_fit_beyond_the_dense_limit():
     start, data, weights = worst_group_fit(features=11, outputs=1000, samples=8)
     solve = lambda start, data: mx.solve(group_losses, start, args=data, method=mx.Smoothing())

@@ -54,6 +54,7 @@ def test_a_mask_and_a_list_of_functions():
     np.testing.assert_allclose(sol.components, [-1.5, -7.5, 1.5], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x0", "shape", "dtype"),
     [
@@ -106,6 +107,7 @@ def test_no_evaluation_crosses_a_bound():
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
 
 
+@pytest.mark.slow
 def test_functions_with_one_mode_of_differentiation():
     def looped_square(x):
         return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] ** 2), (0, x))[1]

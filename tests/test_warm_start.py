@@ -36,6 +36,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_a_path_in_a_scan_takes_at_most_half_the_steps(kind):
     solve = lambda p, previous=None: mx.solve(**FAMILIES[kind], args=(p,), warm_start=previous)
