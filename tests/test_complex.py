@@ -126,3 +126,26 @@ def test_a_complex_variable_beside_a_black_box():
     sol = mx.solve(lambda z: z - np.array([1, -1]), 0.3 + 3j, ineq=within, absolute=True)
     assert sol.success
     np.testing.assert_allclose(sol.components, [2j - 1, 2j + 1], atol=1e-5)
+
+
+def test_a_black_box_gets_numpy_and_keeps_its_values_beside_a_complex_function():
+    def height(z):
+        assert type(z) is np.ndarray and z.dtype == np.complex128
+        return np.abs(z) ** 2 + 3
+
+    sol = mx.solve([mx.black_box(height), lambda z: z - 1j], np.array([1 + 1j]), absolute=True)
+    assert sol.success
+    np.testing.assert_allclose(sol.components, [[3], [-1j]], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_faint_residual_keeps_its_imaginary_part():
+    points = np.array([1j, -1j, 0.1], np.complex64)
+    sol = mx.solve(lambda z: 1e-19 * (z - points), np.complex64(0.3 + 0.2j), absolute=True)
+    assert sol.value == pytest.approx(1e-19 * np.abs(sol.x - points).max(), rel=1e-5, abs=0)
+    assert sol.value == pytest.approx(1e-19, rel=1e-3, abs=0) or not sol.success
+
+
+def test_compat_refuses_complex_objectives():
+    with pytest.raises(TypeError, match="complex"):
+        mx.compat.fminimax(lambda x: (x - 1) ** 2 + 1j * x, 0)

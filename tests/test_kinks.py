@@ -66,6 +66,14 @@ def test_an_eigenvalue_constraint_that_is_repeated_at_the_optimum():
 
 
 @pytest.mark.slow
+def test_a_spectral_constraint_without_a_multiplier_holds_exactly():
+    eq = lambda x: jnp.linalg.eigvalsh(jnp.diag(x[:2])) - np.array([1, 1.001])
+    sol = mx.solve(lambda x: 1 + (x[2] - 1) ** 2, [0.5, 2, 0], eq=eq)
+    assert sol.success
+    np.testing.assert_allclose(np.sort(sol.x[:2]), [1, 1.001], atol=1e-7, rtol=0)
+
+
+@pytest.mark.slow
 def test_the_derivative_of_a_repeated_largest_eigenvalue():
     """Scaling the matrix scales the value, and scaling x moves the solution the other way."""
 

@@ -1,4 +1,4 @@
-"""Finite minimax optimisation in JAX: minimise max_i f_i(x) under constraints."""
+"""Minimax optimisation in JAX: minimise max_i f_i(x) under constraints."""
 
 from . import compat, plot, problems
 from ._api.multistart import multistart

@@ -22,6 +22,7 @@ from .._tracing.program import Layout, Program
 from .._tracing.rules import is_staging
 from .arrays import is_traced
 from .bounds import as_bounds
+from .complex import to_pairs
 from .modules import variables_only
 from .solution import Solution
 from .start import Start
@@ -82,7 +83,7 @@ def find_black_boxes(
     if start is not None and any(map(_has_black_box, functions.values())):
         point = start.point
         if isinstance(warm_start, Solution):
-            resumed = variables_only(warm_start).x
+            resumed = to_pairs(variables_only(warm_start).x)
             point = resumed if Layout.of(resumed).shapes == variables.shapes else point
         boxes.open(start, point, bounds)
     return boxes

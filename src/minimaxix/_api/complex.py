@@ -50,7 +50,12 @@ def to_pairs(tree: Any) -> Any:
 
 
 def from_pairs(tree: Any, flags: Flags | None) -> Any:
-    return _map_flagged(lambda pairs: lax.complex(*jnp.unstack(pairs, axis=-1)), tree, flags)
+    def joined(pairs: Any) -> Any:
+        if isinstance(pairs, np.ndarray):  # as a black box gets them
+            return pairs[..., 0] + 1j * pairs[..., 1]
+        return lax.complex(*jnp.unstack(pairs, axis=-1))
+
+    return _map_flagged(joined, tree, flags)
 
 
 def _map_flagged(function: Any, tree: Any, flags: Flags | None) -> Any:
@@ -67,15 +72,17 @@ def modulus(pairs: Array) -> Array:
     Its square would be smooth too, but has half the digits: too few for a side lobe.
     """
     real, imaginary = pairs[..., 0], pairs[..., 1]
-    # Below this, the second derivative would overflow.
+    # Below this, the second derivative would overflow, so the modulus counts as its tangent.
     faintest = float(jnp.finfo(pairs.dtype).tiny) ** 0.45
     # Without abs and sqrt, for which a failure would blame the user's function.
     size = lax.stop_gradient(jnp.sum(jnp.where(pairs < 0, -pairs, pairs), axis=-1))
-    is_zero = size < faintest
+    is_faint, is_zero = size < faintest, size == 0
     size = jnp.where(is_zero, 1, size)
-    a, b = jnp.where(is_zero, 1, real) / size, imaginary / size
+    a, b = jnp.where(is_zero, 1, real / size), imaginary / size
+    a, b = (jnp.where(is_faint, lax.stop_gradient(part), part) for part in (a, b))
     square = a * a + b * b
-    return jnp.where(is_zero, real, size * square * lax.rsqrt(square))
+    inverse = lax.rsqrt(square)
+    return jnp.where(is_faint, (a * real + b * imaginary) * inverse, size * square * inverse)
 
 
 def with_moduli(outputs: Complex, constants: Sequence[Any], dtype: Any) -> Program:

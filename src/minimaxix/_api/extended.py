@@ -43,7 +43,11 @@ class Extensions:
             )
             plain = replace(plain, multipliers=multipliers)
         if of_fun is not None:
-            plain = replace(plain, components=of_fun(problem.constants[0], x))
+            # The real leaves stay: in the traced program, a black box is zero.
+            leaves, structure = jax.tree.flatten(of_fun(problem.constants[0], x))
+            both = zip(of_fun.flags, leaves, jax.tree.leaves(plain.components), strict=True)
+            merged = structure.unflatten(new if flag else old for flag, new, old in both)
+            plain = replace(plain, components=merged)
         if not isinstance(problem, SemiInfinite):
             return plain
         names = [

@@ -17,6 +17,7 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._model.subset import Subset
 from .._optimality.check import Assessment, Finding, certify
+from .._optimality.estimate import Estimate
 from .._optimality.report import Report
 from .._tracing.rewriting import has_spectra, spectral_sizes
 
@@ -86,6 +87,7 @@ class Continuation(Method):
         value = jnp.max(exact[: subset.n_components])
         bias = _bias(subset, point.rows[:count], exact, point.multipliers[:count])
         bias = ratio(bias, _BIAS_SHARE * (point.scale + 2 * point.noise / tol))
+        bias = jnp.maximum(bias, _hidden_violation(subset, point, exact) * tol / _BIAS_SHARE)
         # Biases can cancel at a point, so theirs being small does not show that the width is.
         bias = jnp.maximum(bias, state.softness**2)
 
@@ -145,6 +147,18 @@ def _bias(problem: Problem, soft: Array, exact: Array, multipliers: Array) -> Ar
     count = problem.n_components
     on_top = jnp.abs(jnp.max(soft[:count]) - jnp.max(exact[:count]))
     return jnp.maximum(on_top, jnp.sum(jnp.abs(multipliers * (soft - exact))))
+
+
+def _hidden_violation(problem: Problem, soft: Estimate, exact: Array) -> Array:
+    """How much more the exact constraints are violated, as a share of what is tolerated."""
+
+    def violations(rows: Array) -> Array:
+        _, c, h = problem.split(rows[: exact.size])
+        return jnp.concatenate([jnp.maximum(c, 0), jnp.abs(h)])
+
+    noise = violations(soft.measures.row_noise)
+    hidden = jnp.maximum(violations(exact) - violations(soft.rows) - noise, 0)
+    return jnp.max(ratio(hidden, soft.tolerated[: hidden.size]), initial=0)
 
 
 def _first_softness(problem: Problem, x: Array, sizes: list[Array]) -> Array:

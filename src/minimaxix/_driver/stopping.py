@@ -17,6 +17,8 @@ from .status import RUNNING, Cause, Status
 _ERROR_FALL, _VIOLATION_FALL = 0.9, 0.999
 # In each precision, a ratio to the start beyond what a choice of units accounts for.
 _FAR = {32: 1e12, 64: 1e24}
+# Below minus this power of the largest number, the next step of F might overflow.
+_NEAR_OVERFLOW = 0.75
 # F runs away with x if doubling x would lower it by this share, and by this much of its rounding.
 _STEADY_FALL, _CLEAR_OF_NOISE = 1e-3, 100
 
@@ -68,7 +70,7 @@ def failure(
     has_fled = jnp.max(jnp.abs(point.x)) > _FAR[jnp.finfo(problem.dtype).bits] * first_size
     fall = jnp.maximum(_STEADY_FALL * -point.value, _CLEAR_OF_NOISE * point.noise)
     is_falling = has_fled & (point.descent > fall)
-    is_falling |= point.value < -(jnp.finfo(problem.dtype).max ** 0.75)
+    is_falling |= point.value < -(jnp.finfo(problem.dtype).max ** _NEAR_OVERFLOW)
     is_idle = progress.idle > method.patience
     conditions = {
         Status.NONFINITE: (steps == 0) & ~jnp.isfinite(point.measures.gap + jnp.sum(0 * point.x)),

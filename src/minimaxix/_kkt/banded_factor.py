@@ -20,6 +20,8 @@ from .protocol import Form, Move, System
 _REFINEMENTS = 20
 # They are spared where that allowance has less than this share in the energy of the solution.
 _UNNOTICED = 1e-4
+# The Schur complement gets its rounding on its diagonal, so that a semidefinite one has a factor.
+_SCHUR_ROUNDINGS = 8
 
 
 class BandedFactor(NamedTuple):
@@ -48,7 +50,8 @@ class BandedFactor(NamedTuple):
         rates = jax.vmap(system.push)(responses) - form.ties
         bending = jax.vmap(lambda y: system.bend(y) + added * y)(responses)
         schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, bending)
-        of_levels = inverse_factor(schur + jnp.diag(form.anchors + 8 * eps * jnp.diagonal(schur)))
+        floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
+        of_levels = inverse_factor(schur + jnp.diag(form.anchors + floor))
         # Without a floor, rounding noise would send the solution far along a null direction of J.
         form = form._replace(diagonal=form.diagonal + eps**0.5 * rounding)
         return cls(of_x, responses, of_levels, system, form, rounding)

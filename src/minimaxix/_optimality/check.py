@@ -45,6 +45,8 @@ _MOST_PASSES = 5
 _VANISHING = 0.01
 # A slope that grows with at least this power of the inverse distance to a bound marks a pole.
 _POLE = 0.95
+# Bounds that do not press may together use this share of the accuracy.
+_IDLE_BOUNDS = 0.25
 # A pivot with this relative error is lost in rounding.
 _LOST = 0.5
 # Pivots that fall in equal ratios to a lost one include one with more than this times sqrt(eps).
@@ -204,7 +206,7 @@ def _held_by_bounds(
     left = jnp.maximum(distance - problem.eps * jnp.abs(x) - smallest_slack(problem), 0)
     gain = jnp.where(steepening < _POLE, force * left / (1 - steepening), jnp.inf)
     presses = is_active(force, distance, lengths, scale, problem.tol)
-    is_held = gain <= jnp.where(presses, delta, delta / (4 * problem.n))
+    is_held = gain <= jnp.where(presses, delta, _IDLE_BOUNDS * delta / problem.n)
     weights = jnp.where(is_held, force / delta * force + 2 * concavity, 0)
     lower, upper = problem.bounds()
     stiffest = (at.terms / delta * at.terms + at.curvature) / problem.eps

@@ -126,8 +126,10 @@ def _trace(name: str, parts: Callable[..., Any], function: Any, x0: Floats) -> A
     """
     call = lambda x: parts(function(x), jnp)
     try:
-        program, constants, *_ = trace_function(name, call, Layout.of(x0), x0.dtype, ())
+        program, constants, _, pairs = trace_function(name, call, Layout.of(x0), x0.dtype, ())
     except Exception:
+        return None
+    if pairs is not None:  # complex values, which the call with numbers refuses
         return None
     # A function that catches JAX's error and returns a penalty has not been traced either.
     inputs = [False] * (len(program.jaxpr.invars) - 1) + [True]

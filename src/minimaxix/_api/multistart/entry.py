@@ -80,9 +80,13 @@ def multistart(
         raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")
     else:
         drive = partial(drive_in_a_loop, task, start.point, chunking)
-    result = attended(task, start.point, drive)
-    solutions, best = start.completed(result.solutions), start.completed(result.best)
-    return replace(result, solutions=solutions, best=best)
+
+    def completed() -> Multistart:
+        result = drive()
+        solutions, best = start.completed(result.solutions), start.completed(result.best)
+        return replace(result, solutions=solutions, best=best)
+
+    return attended(task, start.point, completed)
 
 
 def _with_shared_fields(start: Start) -> Start:

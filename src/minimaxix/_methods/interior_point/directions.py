@@ -26,6 +26,8 @@ _GAP_MARGIN = 0.01
 _NOISE_SHARE = 0.1
 # The fraction-to-boundary rule keeps this share of each slack, and less from this relative gap on.
 _KEPT, _ENDGAME = 0.01, 0.1
+# It keeps at least this power of the machine epsilon, so that the slack's square has digits left.
+_LEAST_KEPT = 0.4
 # Where the model is convex, a variable moves by at most this many units; elsewhere by one.
 # Both grow with the trust that linear rows have earned.
 _RADIUS = 2
@@ -99,7 +101,7 @@ def predict(
     enough = jnp.where(at.is_settled, _GAP_MARGIN * allowed, allowed) + _NOISE_SHARE * at.seen.noise
     mu = jnp.maximum(wanted, jnp.minimum(enough, at.gap)) / barrier.count
     kept = jnp.where(
-        distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**0.4, _KEPT), _KEPT
+        distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**_LEAST_KEPT, _KEPT), _KEPT
     )
     primal, dual, bending, centring, mu, kept = together(primal, dual, bending, centring, mu, kept)
     return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, overshoot)

@@ -12,6 +12,8 @@ WIDEST_ELASTIC = 0.1
 # The duals may grow so many times in a step before u gives way. On an infeasible problem they do
 # so at every step, until the objective is lost in their rounding; then they barely grow.
 _PENALTY_GROWTH, _SATURATED_GROWTH = 100, 1e-3
+# The objective counts as lost once it keeps only the rest of this share of the digits.
+_SATURATION = 0.8
 # u falls to this share of what the check allows, in violation and in F.
 _MARGIN = 0.01
 # Where the predictor is blocked, centring alone would leave u where it is for ever.
@@ -32,7 +34,7 @@ def stiffness(barrier: Barrier, at: Scaled) -> Array:
         return jnp.ones_like(at.gap)
     slope = at.scales.slope
     weight = jnp.where(slope > 0, at.scales.weight, _SATURATED_GROWTH)
-    is_saturated = at.penalty_term > weight * barrier.problem.eps**-0.8
+    is_saturated = at.penalty_term > weight * barrier.problem.eps**-_SATURATION
     growth = jnp.where(
         is_saturated, _SATURATED_GROWTH * at.penalty, _PENALTY_GROWTH * at.penalty + slope
     )

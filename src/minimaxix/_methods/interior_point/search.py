@@ -20,6 +20,8 @@ _TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
 _ARMIJO, _STRETCHED_ARMIJO = 1e-4, 0.3
 # Newton's step repeats itself if its squared cosine with the last, and their ratio, exceed these.
 _PARALLEL, _REPEATED = 0.98, 0.6
+# Only a step of which the slacks and the radius allow this share is worth stretching.
+_UNBLOCKED = 0.5
 # A trial may not widen the gap by more than this factor and the variation of F. Along a row that
 # falls ever faster, as -exp(x) does, the barrier function has no minimum.
 _GAP_GROWTH = 100
@@ -86,7 +88,7 @@ def search(
         overlap > _REPEATED * old_size
     )
     stretch = jnp.where(
-        repeats & (length > 0.5) & (memory.stretch >= 1) & ~is_forced, 2 * memory.stretch, 1
+        repeats & (length > _UNBLOCKED) & (memory.stretch >= 1) & ~is_forced, 2 * memory.stretch, 1
     )
 
     is_probing: Array | bool = False
