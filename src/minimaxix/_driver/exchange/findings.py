@@ -79,5 +79,13 @@ def _of_band(
     notable = jnp.sqrt(tol) / _LEEWAY
     margin = _LEEWAY * jnp.clip(weights, tol, notable) * sight.scale + sight.noise
     is_active = (slacks[band.rows] <= margin) & (is_peak | (weights > notable))
+    is_active &= (weights > notable) | ~_is_repeated(band, points, is_active & (weights > notable))
     by_output = jnp.any(is_active.reshape(len(points), -1, band.curve.band.n_outputs), axis=1)
     return Findings(points, peaks, sight.survey.picture, by_output), is_active
+
+
+def _is_repeated(band: Placed, points: Array, is_held: Array) -> Array:
+    """For each row, whether a held one lies at the same t: two searches may end on one peak."""
+    blur = jnp.finfo(points.dtype).eps ** 0.5 * (band.curve.upper - band.curve.lower)
+    is_near = jnp.all(jnp.abs(points[:, None, :] - points[None, :, :]) <= blur[None, None, :], 2)
+    return is_near.astype(points.dtype) @ is_held.astype(points.dtype) > 0

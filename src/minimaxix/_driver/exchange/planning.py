@@ -97,7 +97,7 @@ def next_plan(
     best = select(is_evidence | (is_finite & _is_better(latest, old.best, tol)), latest, old.best)
     best = select(is_refuted, first, best)
     gap = jnp.maximum(best.value - seen.level, jnp.abs(seen.level) / _ASTRAY)
-    is_astray = (seen.value - best.value > _ASTRAY * gap) & (best.violation <= tol)
+    is_astray = (seen.value - best.value > _ASTRAY * gap) & (best.violation <= tol) & ~is_met
     is_astray |= ~is_finite | (found == Status.UNBOUNDED)
     retreats = (old.solves & (is_astray | (failure != RUNNING))) | is_refuted
     # The best point may be what leads astray, so every other retreat goes back to the start.
