@@ -186,6 +186,8 @@ def _advance(
     keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
     is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
     is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
+    # Rounding can keep the estimate from settling, so the point of a stall gets its certificate.
+    enough = jnp.where(status == Status.STALLED, jnp.sqrt(problem.tol), problem.tol)
     may_be_minimum = ~jnp.asarray(report.saddle)
     if settings.verbose:
         print_step(problem.live, steps, point.value, point.violation, point.error)
@@ -195,7 +197,7 @@ def _advance(
         best=select(keep, latest, carry.best),
         progress=progress,
         status=status,
-        is_promising=(point.error <= problem.tol) & may_be_minimum,
+        is_promising=(point.error <= enough) & may_be_minimum,
         is_vanishing=is_vanishing & may_be_minimum,
         steps=steps,
         evaluations=carry.evaluations + spent,
