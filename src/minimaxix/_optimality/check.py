@@ -53,6 +53,8 @@ _LOST = 0.5
 _GAP = 0.1
 # Rounding above this share of F hides the answer, unless F is zero to the tolerance of the data.
 _LARGEST_NOISE = 0.1
+# From this share on, so does a pivot whose rounding could hide half of a slope.
+_NOTABLE_NOISE = 0.01
 
 
 class Finding(IntEnum):
@@ -160,7 +162,9 @@ def certify(
         data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
         is_zero = jnp.abs(at.value) <= at.noise
         is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
-        is_doubtful = is_blurred | (has_lost_pivot & ~is_zero)
+        is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero
+        is_shaky &= at.noise > _NOTABLE_NOISE * jnp.abs(at.value)
+        is_doubtful = is_blurred | is_shaky | (has_lost_pivot & ~is_zero)
         # Along a direction that the active rows leave free, a slope this faint passed for zero.
         may_hide_slope = COST_ROUNDINGS * worst_kept * jnp.abs(at.value) > delta
         is_ill_conditioned = worst_kept > _GAP * problem.eps**0.5
@@ -172,7 +176,7 @@ def certify(
             number=problem.counted(old.number) + 1,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
-            is_suspect=~is_optimal,
+            is_suspect=~is_optimal | is_shaky,
             is_done=old.is_ranking | (is_over & ~needs_rank),
             pressing=active & (jnp.abs(z) > tol * reference),
         )
