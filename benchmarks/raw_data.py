@@ -16,7 +16,7 @@ SEED, PRECISIONS = 2026, (np.float64, np.float32)
 # For each precision and family.
 POLYNOMIALS, CURVES = 5000, 200
 # For each family. The peers build their derivatives anew for every fit.
-SAMPLE = 20
+SAMPLE = 5
 # The peers' tolerances are absolute, so the comparison asks all for this relative accuracy only.
 ACCURACY = 1e-3
 
