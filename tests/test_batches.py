@@ -25,6 +25,7 @@ def starts_for(problem, count):
     return np.random.default_rng(0).uniform(-3, 3, (count, problem.x0.size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cb2", "rosen_suzuki", "wong1"])
 def test_every_one_of_4096_starts_is_solved(name):
     problem = mx.problems.get(name)

@@ -45,6 +45,7 @@ def test_residuals_that_are_exactly_zero(x0):
     assert pinned.value == pytest.approx(np.abs(c - c * ROOTS - target).max(1).min(), abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decibels", [20, 60, 150])
 def test_dolph_and_chebyshevs_array(decibels):
     count, level = 16, 10 ** (-decibels / 20)

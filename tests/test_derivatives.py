@@ -176,6 +176,7 @@ def test_more_active_rows_than_the_system_has_room_for():
     assert_allclose(jax.jit(jax.jacrev(fit))(2.0), [-1 / 8, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failure_gives_nan_to_those_who_ask_and_to_nobody_else():
     def solve(p, shift):
         return mx.solve(lambda x: parabolas(x, p) * jnp.sqrt(shift), 1.0)

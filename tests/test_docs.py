@@ -36,6 +36,7 @@ def test_page(page):
     exec(compile("\n".join(examples), page, "exec"), {"__name__": __name__})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", containing(ROOT.glob("src/**/*.py"), ">>> "))
 def test_docstrings(file):
     name = ".".join(Path(file).with_suffix("").parts[1:]).removesuffix(".__init__")

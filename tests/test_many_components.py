@@ -22,6 +22,7 @@ def least_error(basis, target, **constraints):
     return linprog(cost, rows, np.r_[target, -target], bounds=(None, None), **constraints).fun
 
 
+@pytest.mark.slow
 def test_a_fit_equioscillates_in_a_number_of_steps_that_barely_grows():
     coarse, fine = chebyshev_fit(T[::10]), chebyshev_fit(np.linspace(-1, 1, 100_001))
     basis = np.polynomial.chebyshev.chebvander(T[::10], 29)
@@ -32,6 +33,7 @@ def test_a_fit_equioscillates_in_a_number_of_steps_that_barely_grows():
     assert fine.steps <= 2 * coarse.steps
 
 
+@pytest.mark.slow
 def test_unordered_data_with_an_equality_and_a_warm_start():
     rng = np.random.default_rng(0)
     basis, target = rng.normal(size=(3000, 6)), rng.normal(size=3000)
@@ -49,6 +51,7 @@ def test_unordered_data_with_an_equality_and_a_warm_start():
     assert 2 * warm.steps <= cold.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [12, 40, 300])
 def test_few_rows_under_a_mask(count):
     rng, basis, target = np.random.default_rng(count), np.zeros((3000, 8)), np.zeros(3000)

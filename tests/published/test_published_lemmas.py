@@ -52,6 +52,7 @@ def test_hans_direction_descends(method):
     assert sum(step.f[1].max() < step.f[0].max() - ROUNDING for step in steps) > 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
