@@ -46,7 +46,9 @@ class Extensions:
             # The real leaves stay: in the traced program, a black box is zero.
             leaves, structure = jax.tree.flatten(of_fun(problem.constants[0], x))
             both = zip(of_fun.flags, leaves, jax.tree.leaves(plain.components), strict=True)
-            merged = structure.unflatten(new if flag else old for flag, new, old in both)
+            merged = jax.tree.unflatten(
+                structure, [new if flag else old for flag, new, old in both]
+            )
             plain = replace(plain, components=merged)
         if not isinstance(problem, SemiInfinite):
             return plain
