@@ -84,3 +84,14 @@ def _colours_used(ax: "Axes") -> int:
 
 def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def one_on_host(solution: Solution) -> Solution:
+    """As `on_host`, for a plot that takes no batch."""
+    solution = on_host("solution", solution)
+    if np.ndim(solution.status):
+        raise ValueError(
+            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
+            " the .best of a multistart."
+        )
+    return solution

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
-from ._common import HIGHLIGHT, axes, flat, legend, on_host
+from ._common import HIGHLIGHT, axes, flat, legend, one_on_host
 from ._worst import worst
 
 if TYPE_CHECKING:
@@ -32,12 +32,7 @@ def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) 
     Returns:
         The axes.
     """
-    solution = on_host("solution", solution)
-    if np.ndim(solution.status):
-        raise ValueError(
-            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
-            " the .best of a multistart."
-        )
+    solution = one_on_host(solution)
     if at is None and any(band.name.startswith("fun") for band in solution._bands):
         return worst(solution, ax=ax)
     active = flat(solution.active)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._api.solution import Solution
 from .._api.worst import BandRecord
-from ._common import HIGHLIGHT, axes, legend, on_host
+from ._common import HIGHLIGHT, axes, legend, one_on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,12 +31,7 @@ def worst(solution: Solution, band: int | None = None, *, ax: "Axes | None" = No
     Returns:
         The axes.
     """
-    solution = on_host("solution", solution)
-    if np.ndim(solution.status):
-        raise ValueError(
-            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
-            " the .best of a multistart."
-        )
+    solution = one_on_host(solution)
     bands = solution._bands
     if not bands:
         raise ValueError("solution has no mx.over. For its components, use mx.plot.components.")
