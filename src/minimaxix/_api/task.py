@@ -1,7 +1,7 @@
 """A checked call of `solve`: how it becomes a `Problem`, and how the outcome becomes a result."""
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._driver.loop import Outcome, Settings
-from .._methods.interior_point import InteriorPoint
+from .._methods.interior_point import InteriorPoint, with_structure
 from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
@@ -155,8 +155,12 @@ def prepare(
         settings, programs, constants, lower, upper, mirror, tol, max_steps, None, extensions
     )
     task = task if any(banded) else with_first_order(task, boxes, is_default)
-    task.settings.method.check(task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None))
-    return task
+    problem = task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None)
+    method = with_structure(task.settings.method, problem)
+    method.check(problem)
+    if method is task.settings.method:
+        return task
+    return replace(task, settings=replace(task.settings, method=method))
 
 
 def as_warm_start(warm_start: Any, task: Task) -> Solution:

@@ -69,6 +69,9 @@ class Continuation(Method):
     def chosen_count(self, problem: Problem) -> int | None:
         return self.inner.chosen_count(problem)
 
+    def _system(self) -> tuple[str, str]:
+        return self.inner._system()
+
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return self.inner.initial_evaluations(problem)
 

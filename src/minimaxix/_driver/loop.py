@@ -190,7 +190,8 @@ def _advance(
     enough = jnp.where(status == Status.STALLED, jnp.sqrt(problem.tol), problem.tol)
     may_be_minimum = ~jnp.asarray(report.saddle)
     if settings.verbose:
-        print_step(problem.live, steps, point.value, point.violation, point.error)
+        system = settings.method._system()
+        print_step(problem.live, steps, point.value, point.violation, point.error, *system)
     return Carry(
         state=state,
         latest=latest,

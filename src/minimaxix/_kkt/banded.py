@@ -1,4 +1,4 @@
-"""The system of a chain, in memory linear in n."""
+"""The system of a chain whose bandwidth is declared, in memory linear in n."""
 
 from dataclasses import dataclass, replace
 
@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.band import band_product
+from .._linalg.band import BandFactor, band_product
 from .._linalg.stacks import cut, join
-from .._model.colouring import FullRows, LocalRows, hessian_band, rows_of
+from .._model.chain import FullRows, LocalRows, hessian_band, rows_of
 from .._model.problem import Problem
-from .banded_factor import BandedFactor
+from .bordered import BorderedFactor
 from .protocol import Form
 
 
@@ -70,7 +70,7 @@ class BandedSystem:
     def bend_size(self, sizes: Array) -> Array:
         return band_product(jnp.abs(self.hessian), sizes)
 
-    def factor(self, form: Form) -> BandedFactor:
+    def factor(self, form: Form) -> BorderedFactor:
         gram, dense_rows = jnp.zeros_like(self.hessian), [self.hessian[:0]]
         weights = self._absolute()._per_block(form.weights)
         for block, part in zip(self.blocks, weights, strict=True):
@@ -78,7 +78,9 @@ class BandedSystem:
                 gram += block.gram(part)
             else:
                 dense_rows.append(jnp.sqrt(part)[:, None] * block.entries)
-        return BandedFactor.of(self, form, self.hessian, gram, join(dense_rows))
+        band, sizes = self.hessian + gram, len(gram) * (gram[0] + jnp.abs(self.hessian[0]))
+        factor_with = lambda added: BandFactor.of(band.at[0].add(added), join(dense_rows))
+        return BorderedFactor.of(self, form, sizes, factor_with)
 
     def _absolute(self) -> "BandedSystem":
         blocks = tuple(block.absolute() for block in self.blocks)

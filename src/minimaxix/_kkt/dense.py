@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._linalg.cholesky import inverse_factor
+from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.compiling import compiled_once
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
@@ -20,8 +20,6 @@ DENSE_LIMIT = 10_000
 # Up to this order a single solve uses Gram-Schmidt alone: it runs in less time than a second
 # factorisation takes to compile.
 _SMALL_ORDER = 16
-# Up to this order, unrolled elimination beats a LAPACK call.
-_UNROLLED_ORDER = 10
 # K is rounded by this many machine epsilons for each root of the number of terms in a sum.
 _ROUNDINGS = 2
 # Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
@@ -86,7 +84,7 @@ class DenseSystem(DenseJacobian):
 
         if self.is_single and len(columns) <= _SMALL_ORDER:
             return DenseFactor(*accurate(), root, None)
-        is_unrolled = len(columns) <= _UNROLLED_ORDER
+        is_unrolled = len(columns) <= UNROLLED_ORDER
         table, error = (_inverted if is_unrolled else _triangular)(
             columns, *_formed(columns, curvature)
         )

@@ -96,7 +96,9 @@ def _eliminate(band: Array) -> tuple[Array, Array]:
         return jnp.zeros((n, 0), band.dtype), band[0]
     root_eps = float(jnp.finfo(band.dtype).eps) ** 0.5
     # With each column come the next b entries of the diagonal.
-    ahead = jnp.stack([jnp.abs(shifted(band[0], -k)) for k in range(1, b + 1)])
+    ahead = jnp.pad(jnp.abs(band[0]), (0, b))[
+        jnp.arange(1, b + 1)[:, None] + jnp.arange(n)[None, :]
+    ]
 
     def column(taken: Array, given: Array) -> tuple[Array, Array]:
         entries = given[: b + 1] - jnp.pad(taken[0], (0, 1))

@@ -1,7 +1,11 @@
-"""The Cholesky factor of a tiny matrix, in plain array operations, which beat a LAPACK call."""
+"""The inverse Cholesky factor of a small matrix."""
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+# Up to this order, unrolled elimination beats a LAPACK call.
+UNROLLED_ORDER = 10
 
 
 def inverse_factor(matrix: Array) -> Array:
@@ -10,6 +14,9 @@ def inverse_factor(matrix: Array) -> Array:
     It ends in NaN unless K is positive definite: a bad pivot spoils every later one.
     """
     n = matrix.shape[0]
+    if n > UNROLLED_ORDER:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(lower, jnp.eye(n, dtype=matrix.dtype), lower=True)
     rest = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
     done = []
     for _ in range(n):

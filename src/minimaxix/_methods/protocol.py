@@ -54,8 +54,8 @@ class Method(ABC):
         if self.is_dense and problem.n > DENSE_LIMIT:
             raise ValueError(
                 f"x0 has {problem.n} variables, but {type(self).__name__} forms dense n-by-n"
-                f" matrices and takes at most {DENSE_LIMIT}. Use method=mx.InteriorPoint("
-                "bandwidth=b) if only nearby variables are coupled, or else method=mx.Smoothing()."
+                f" matrices and takes at most {DENSE_LIMIT}. Use method=mx.InteriorPoint() if the"
+                " problem is sparse, or else method=mx.Smoothing()."
             )
 
     def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
@@ -67,6 +67,10 @@ class Method(ABC):
     def chosen_count(self, problem: Problem) -> int | None:
         """How many indices `Report.chosen` holds, if a report does not cover all the rows."""
         return None
+
+    def _system(self) -> tuple[str, str]:
+        """For `verbose`: the kind of KKT system, if the method has a choice, and any details."""
+        return "", ""
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         """What `init` evaluates."""

@@ -189,24 +189,46 @@ class Problem:
 
     @compiled_once
     def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass.
+        """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
+        if not (self.has_forward_mode and self.has_reverse_mode):
+            hessian = self.hessian(x, self._of_cones(x, multipliers))
+            return self.rows(x), self.jacobian(x), _finite(hessian)
+        rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
+        return rows, join(self._mirrored([part.T for part in slopes])), hessian
+
+    def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:
+        """The rows, and the derivatives of `along` for each direction.
 
         Entries that are not finite become zero. `rounding` tells which rows lack a derivative.
         """
-        if self.has_moduli:
-            multipliers = self._of_cones(x, multipliers)
-        finite = lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0)
-        if not (self.has_forward_mode and self.has_reverse_mode):
-            return self.rows(x), self.jacobian(x), finite(self.hessian(x, multipliers))
+        each = jax.vmap(self.along, (None, None, 0), (None, 0, 0))
+        outputs, slopes, bending = each(x, self._of_cones(x, multipliers), directions)
+        return self._padded(outputs), list(map(_finite, slopes)), _finite(bending)
 
-        def with_gradient(x: Array) -> tuple[list[Array], Array]:
+    def along(self, x: Array, multipliers: Array, direction: Array) -> tuple[Any, Any, Array]:
+        """The outputs of each program, and the slopes of those and of the Lagrangian's gradient."""
+
+        def with_gradient(x: Array, folded: list[Array]) -> tuple[list[Array], Array]:
             outputs, pull = jax.vjp(lambda x: [self.evaluate(i, x) for i in range(3)], x)
-            return outputs, pull(self._folded(multipliers))[0]
+            return outputs, pull(folded)[0]
 
-        along = lambda direction: jax.jvp(with_gradient, (x,), (direction,))
-        (outputs, _), (slopes, hessian) = jax.vmap(along, 0, (None, 0))(identity(self.n, x.dtype))
-        jacobian = join(self._mirrored([finite(part).T for part in slopes]))
-        return self._padded(outputs), jacobian, finite(hessian)
+        folded = self._folded(multipliers)
+        if self.has_forward_mode:
+            (outputs, _), slopes = jax.jvp(lambda x: with_gradient(x, folded), (x,), (direction,))
+            return outputs, *slopes
+        _, pull, outputs = jax.vjp(lambda *a: with_gradient(*a)[::-1], x, folded, has_aux=True)
+        bending, slopes = pull(direction)
+        return outputs, slopes, bending
+
+    def gradients(self, x: Array, outputs: np.ndarray) -> Array:
+        """The gradients of a few outputs, which are numbered through all three programs."""
+        found, first = [jnp.zeros((0, self.n), self.dtype)], 0
+        for index, program in enumerate(self.programs):
+            own = outputs[(outputs >= first) & (outputs < first + program.output.size)] - first
+            if own.size:
+                found.append(jax.jacrev(lambda x, i=index, at=own: self.evaluate(i, x)[at])(x))
+            first += program.output.size
+        return _finite(join(found))
 
     def rounding(self, x: Array) -> Array:
         """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
@@ -256,7 +278,7 @@ class Problem:
 
     def signed(self, weights: Array) -> Array:
         """Weights on the components, as one signed weight for each output of `fun`."""
-        return _fold(weights, self.mirror)
+        return fold(weights, self.mirror)
 
     def evaluate(self, index: int, x: Array) -> Array:
         """The outputs of one of `programs`."""
@@ -283,6 +305,8 @@ class Problem:
         The difference of their two multipliers would, on the central path and at a solution. Away
         from it, that difference over |r| may have any size and sign; their sum over F cannot.
         """
+        if not self.has_moduli:
+            return multipliers
         f = self.rows(x)[: self.n_components]
         shares = jnp.where(self.is_absolute & (jnp.max(f) > 0), f / jnp.max(f), 1)
         return multipliers.at[: f.size].multiply(shares)
@@ -302,10 +326,15 @@ class Problem:
 
     def _folded(self, multipliers: Array) -> list[Array]:
         """For each program, one multiplier for each of its outputs."""
-        return list(map(_fold, self.split(multipliers), self.mirrors))
+        return list(map(fold, self.split(multipliers), self.mirrors))
 
 
-def _fold(multipliers: Array, mirror: Array | None) -> Array:
+def _finite(matrix: Array) -> Array:
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def fold(multipliers: Array, mirror: Array | None) -> Array:
+    """One multiplier for each output, from those of the outputs and of their mirror images."""
     if mirror is None:
         return multipliers
     return multipliers[: mirror.size] + mirror * multipliers[mirror.size :]

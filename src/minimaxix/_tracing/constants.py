@@ -57,7 +57,8 @@ def precompute(
 
 def lift_numbers(jaxpr: Jaxpr, constants: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
     """Make constants of the floats, indices and seeds, so that others need no new compilation."""
-    jaxpr, constants = precompute(jaxpr, constants, _LOOKUPS)
+    with jax.ensure_compile_time_eval():  # index arrays stay known under `jit`
+        jaxpr, constants = precompute(jaxpr, constants, _LOOKUPS)
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:

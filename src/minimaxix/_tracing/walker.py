@@ -13,6 +13,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+# For each primitive that wraps a function, the parameter that holds it.
+_BODIES = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | dict.fromkeys(
+    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+)
+
 
 class Closed(NamedTuple):
     """A jaxpr, and the values of its leading inputs."""
@@ -96,6 +101,28 @@ def as_call(eqn: JaxprEqn) -> Closed | None:
     """The function that `eqn` calls, if it does nothing else."""
     body = as_closed(eqn.params.get("jaxpr")) if eqn.primitive.name == "jit" else None
     return body if body is not None and _fits(body, eqn) else None
+
+
+def as_evaluation(eqn: JaxprEqn) -> Closed | None:
+    """The function that gives the values of `eqn`, whatever its derivatives or its memory are."""
+    body = as_closed(eqn.params.get(_BODIES.get(eqn.primitive.name, "")))
+    return body if body is not None and _fits(body, eqn) else None
+
+
+def as_branches(eqn: JaxprEqn) -> list[Closed] | None:
+    """The branches of a `cond`, which take all of its inputs but the first."""
+    if eqn.primitive.name != "cond":
+        return None
+    return [closed for closed in map(as_closed, eqn.params.get("branches", ())) if closed] or None
+
+
+def as_linear_solve(eqn: JaxprEqn) -> tuple[Closed, list[int]] | None:
+    """The function that solves a `custom_linear_solve`, and which of the inputs it takes."""
+    counts, parts = eqn.params.get("const_lengths"), eqn.params.get("jaxprs")
+    if counts is None or (body := as_closed(getattr(parts, "solve", None))) is None:
+        return None
+    first = counts.matvec + counts.vecmat
+    return body, [*range(first, first + counts.solve), *range(sum(counts), len(eqn.invars))]
 
 
 def as_scan(eqn: JaxprEqn) -> Scan | None:

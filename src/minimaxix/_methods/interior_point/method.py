@@ -76,12 +76,15 @@ class InteriorPoint(Method):
             )
 
     def chosen_count(self, problem: Problem) -> int | None:
-        return (self.bandwidth is None and sum(working_counts(problem))) or None
+        return (self.is_dense and sum(working_counts(problem))) or None
 
     def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
         if self.bandwidth is None:
             return super().linearise(problem, x, multipliers)
         return BandedSystem.at(problem, x, multipliers, self.bandwidth)
+
+    def _system(self) -> tuple[str, str]:
+        return "dense" if self.is_dense else "banded", ""
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return first_evaluations(problem)

@@ -1,0 +1,111 @@
+"""K for a sparse problem: a sparse factor of its inner part, and a border.
+
+The border holds the levels and any dense variables. Eliminating them first would fill the matrix,
+so they come last. K is positive definite if and only if both the inner part and the small Schur
+complement of the border are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.cholesky import inverse_factor
+from .._linalg.products import matmul, matvec, vecmat
+from .matrix_free import solve_by_products
+from .protocol import Form, Move, System
+
+# Conjugate gradients that win back what the rounding allowance took. More seldom save a step.
+_REFINEMENTS = 20
+# They are spared where that allowance has less than this share in the energy of the solution.
+_UNNOTICED = 1e-4
+# The Schur complement gets its rounding on its diagonal, so that a semidefinite one has a factor.
+_SCHUR_ROUNDINGS = 8
+
+
+class Inner(Protocol):
+    """A factor of K without its border. For a dense variable it holds only a positive pivot."""
+
+    @property
+    def is_valid(self) -> Array: ...
+
+    def solve(self, vector: Array) -> Array: ...
+
+
+class BorderedFactor(NamedTuple):
+    """A factorisation of K plus its rounding, and what it takes to iterate towards K itself."""
+
+    inner: Inner
+    responses: Array  # for each unknown of the border, how x follows a unit rise in it
+    of_border: Array  # the inverse factor of the Schur complement
+    system: System
+    form: Form
+    rounding: Array
+    border: Any
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        form: Form,
+        sizes: Array,
+        factor_with: Callable[[Array], Inner],
+        border: Any = (),
+    ) -> "BorderedFactor":
+        """Factor K, given the factor of its sparse terms and dense rows plus any diagonal.
+
+        `sizes` are those of the sparse terms' diagonal, times the number of terms in a pivot. The
+        dense rows need no allowance for rounding, because they are never squared.
+        """
+        eps, n = float(jnp.finfo(sizes.dtype).eps), sizes.size
+        rounding = 2 * eps * sizes
+        added = form.diagonal + rounding + jnp.finfo(sizes.dtype).tiny ** 0.5
+        inner = factor_with(added)
+        ties = jnp.pad(form.ties, ((0, len(border)), (0, 0)))
+        own = jnp.concatenate([jnp.full(len(form.ties), n), jnp.asarray(border, int)])
+
+        def response(given: tuple[Array, Array]) -> Array:
+            if not len(border):
+                return inner.solve(system.pull(form.weights * given[0]))
+            unit = (jnp.arange(n) == given[1]).astype(sizes.dtype)
+            force = system.pull(form.weights * (given[0] - system.push(unit))) - system.bend(unit)
+            return unit + inner.solve(force.at[border].set(0))
+
+        responses = lax.map(response, (ties, own))
+        # The Schur complement is the energy that is left once x has followed the border. As a
+        # difference, it would be lost in the rounding of the rows with large weights.
+        rates = lax.map(system.push, responses) - ties
+        bending = lax.map(lambda y: system.bend(y) + added * y, responses)
+        schur = matmul(rates * form.weights[None, :], rates.T) + matmul(responses, bending.T)
+        floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
+        anchors = jnp.pad(form.anchors, (0, len(border)))
+        of_border = inverse_factor(schur + jnp.diag(anchors + floor))
+        # Without a floor, rounding noise would send the solution far along a null direction of J.
+        form = form._replace(diagonal=form.diagonal + eps**0.5 * rounding)
+        return cls(inner, responses, of_border, system, form, rounding, border)
+
+    @property
+    def is_definite(self) -> Array:
+        return self.inner.is_valid & jnp.isfinite(self.of_border[-1, -1])
+
+    @property
+    def errors(self) -> Array:
+        return jnp.zeros(1, self.rounding.dtype)
+
+    def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
+        n, count = on_x.size, len(self.border)
+
+        def substitute(right: Array) -> Array:
+            on_border = jnp.pad(right[n:], (0, count)) + matvec(self.responses, right[:n])
+            rises = vecmat(matvec(self.of_border, on_border), self.of_border)
+            on_inner = right[:n].at[self.border].set(0) if count else right[:n]
+            x = self.inner.solve(on_inner) + vecmat(rises, self.responses)
+            return jnp.concatenate([x, rises[: on_levels.size]])
+
+        def suffices(move: Array, right: Array) -> Array:
+            return jnp.sum(self.rounding * move[:n] ** 2) <= _UNNOTICED * jnp.sum(move * right)
+
+        forces = on_x, on_levels, on_rows
+        return solve_by_products(self.system, self.form, forces, substitute, _REFINEMENTS, suffices)

@@ -1,0 +1,112 @@
+"""The walk through a program, which gives each equation to its rule."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn
+from scipy import sparse
+
+from ..walker import (
+    Closed,
+    as_branches,
+    as_closed,
+    as_evaluation,
+    as_linear_solve,
+    as_scan,
+    bind,
+    interpret,
+    shape_of,
+)
+from .arithmetic import ELEMENTWISE, RULES, Rule, elementwise_mask
+from .facts import Facts, Origin, Readings
+from .moves import MOVES, SCATTERS, moved, moved_mask, scattered
+from .scans import through_scan
+from .sets import Algebra, Sets, TooDenseError, stacked
+
+_RULES: dict[str, Rule] = RULES | dict.fromkeys(MOVES, moved) | dict.fromkeys(SCATTERS, scattered)
+
+
+def pattern_of(
+    traced: Any, constants: Sequence[Any], readings: Readings, longest: int
+) -> list[Sets]:
+    """For each output of a closed jaxpr, the entries of its last input on which it depends.
+
+    Its first inputs are the `constants`, of which `readings` records what is read. Any others may
+    have any value. It raises `TooDenseError` rather than build sets of a mean length above `longest`.
+    """
+    closed = as_closed(traced)
+    assert closed is not None
+    *others, (width,) = map(shape_of, closed.jaxpr.invars[len(constants) :])
+    seed = Facts((width,), sets=sparse.eye_array(width, dtype=bool, format="csr"))
+    inputs = [*map(readings.facts, range(len(constants)), constants), *map(Facts, others), seed]
+    walk = _Walk(Algebra(width, longest))
+    with jax.ensure_compile_time_eval():
+        return list(map(walk.algebra.of, walk.run(closed, inputs)))
+
+
+class _Walk(NamedTuple):
+    algebra: Algebra
+
+    def run(self, closed: Closed, inputs: Sequence[Facts]) -> list[Facts]:
+        given = [*map(Facts.built_in, closed.constants), *inputs]
+        return interpret(closed.jaxpr, given, self._apply, lambda atom: Facts.built_in(atom.val))
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
+        try:
+            return self._by_rule(eqn, inputs)
+        except TooDenseError:
+            raise
+        except Exception:  # no rule, or parameters that the rule does not know
+            return self._as_dense(eqn, inputs)
+
+    def _by_rule(self, eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
+        if (body := as_evaluation(eqn)) is not None:
+            return self.run(body, inputs)
+        if (scan := as_scan(eqn)) is not None:
+            return through_scan(lambda algebra: _Walk(algebra).run, self.algebra, eqn, scan, inputs)
+        if (branches := as_branches(eqn)) is not None:
+            return self._either(branches, inputs)
+        if all(facts.sets is None for facts in inputs):
+            return _without_sets(eqn, inputs)
+        if (solve := as_linear_solve(eqn)) is not None:
+            return self.run(solve[0], [inputs[index] for index in solve[1]])
+        found = _RULES[eqn.primitive.name](self.algebra, eqn, inputs)
+        return [Facts(shape_of(var), sets=s) for var, s in zip(eqn.outvars, found, strict=True)]
+
+    def _either(self, branches: list[Closed], inputs: list[Facts]) -> list[Facts]:
+        def united(*each: Facts) -> Facts:
+            found = [facts.sets for facts in each if facts.sets is not None]
+            return Facts(each[0].shape, sets=reduce(add, found) if found else None)
+
+        return list(map(united, *(self.run(branch, inputs[1:]) for branch in branches)))
+
+    def _as_dense(self, eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
+        """Every output depends on all that any input does."""
+        found, shapes = [f.sets for f in inputs if f.sets is not None], map(shape_of, eqn.outvars)
+        if not found:
+            return list(map(Facts, shapes))
+        whole = stacked(found)
+        table = self.algebra.pooled(whole, whole.shape[:1], [0])[0]
+        return [Facts(shape, sets=self.algebra.spread(table, (), shape)) for shape in shapes]
+
+
+def _without_sets(eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
+    """The values and the zeros of what does not depend on the last input."""
+    origin = max((facts.origin for facts in inputs), default=Origin.EXACT)
+    if eqn.effects or "callback" in eqn.primitive.name:
+        origin = Origin.UNKNOWN
+    values = cache(lambda: bind(eqn, [facts.value() for facts in inputs]))
+
+    def output(index: int) -> Facts:
+        facts = Facts.computed(shape_of(eqn.outvars[index]), origin, lambda: values()[index])
+        if origin > Origin.EXACT and eqn.primitive.name in MOVES:
+            return replace(facts, nonzero=cache(partial(moved_mask, eqn, inputs, index)))
+        if origin > Origin.EXACT and eqn.primitive.name in ELEMENTWISE:
+            return replace(facts, nonzero=cache(partial(elementwise_mask, eqn, inputs)))
+        return facts
+
+    return list(map(output, range(len(eqn.outvars))))

@@ -1,0 +1,120 @@
+"""Operations that only move entries about. JAX itself moves their numbers, to show where to."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from ..walker import bind, shape_of
+from .facts import Facts
+from .sets import Algebra, Sets, TooDenseError, check_size, links, places, stacked
+
+# For each, how many leading operands hold entries; the others are indices. `None` is for all.
+MOVES: dict[str, int | None] = {
+    **dict.fromkeys(("concatenate", "stack", "pad", "optimization_barrier")),
+    **dict.fromkeys(("slice", "split", "unstack", "rev", "transpose", "reshape", "squeeze"), 1),
+    **dict.fromkeys(("broadcast_in_dim", "tile", "gather", "dynamic_slice"), 1),
+}
+# For each, which operand holds the updates.
+SCATTERS = {"scatter": 2, "scatter-add": 2, "scatter_add": 2, "scatter-sub": 2, "scatter_sub": 2}
+SCATTERS["dynamic_update_slice"] = 1
+
+
+def moved(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+    data = inputs[: MOVES[eqn.primitive.name]]
+    if len(data) < len(inputs):
+        indices, axes = _indices(eqn, inputs, range(1, len(inputs)))
+        table, at = algebra.pooled(data[0].sets, data[0].shape, axes)
+        return [algebra.taken(table, found) for found in _sources(eqn, [at], indices)]
+    if len(eqn.outvars) == len(data) == 1 and _keeps_order(eqn):
+        return [data[0].sets]
+    table = stacked(list(map(algebra.of, data)))
+    return [algebra.taken(table, at) for at in _sources(eqn, _numbered(data), [])]
+
+
+def moved_mask(eqn: JaxprEqn, inputs: list[Facts], output: int) -> np.ndarray | None:
+    """Which entries of an output can differ from zero."""
+    data = inputs[: MOVES[eqn.primitive.name]]
+    masks = [facts.nonzero() for facts in data]
+    if all(mask is None for mask in masks) or not all(f.is_known for f in inputs[len(data) :]):
+        return None
+    flat = [np.ones(f.shape, bool) if m is None else m for f, m in zip(data, masks, strict=True)]
+    at = _sources(eqn, _numbered(data), [facts.value() for facts in inputs[len(data) :]])[output]
+    return np.concatenate([*map(np.ravel, flat), [True]])[at]  # a fill value may be anything
+
+
+def scattered(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+    """An entry that is overwritten keeps its old set too, which errs on the safe side."""
+    which = SCATTERS[eqn.primitive.name]
+    old, updates = inputs[0], inputs[which]
+    if updates.sets is None:
+        return [old.sets]
+    others = [index for index in range(1, len(inputs)) if index != which]
+    indices, axes = _indices(eqn, inputs, others)
+    pools = places([1 if axis in axes else size for axis, size in enumerate(old.shape)])
+    targets = _targets(eqn, np.broadcast_to(pools, old.shape), updates.shape, indices)
+    lands = targets >= 0
+    choice = links(targets[lands], places(updates.shape)[lands], (pools.size, targets.size))
+    new = algebra.spread(algebra.united(choice, updates.sets), pools.shape, old.shape)
+    return [new if old.sets is None else old.sets + new]
+
+
+def as_floats(numbers: np.ndarray, dtype: Any) -> np.ndarray:
+    """The numbers plus 1, for an operation that takes no integers. Zero then stands for none."""
+    if numbers.max(initial=0) >= 2 ** np.finfo(dtype).nmant:
+        raise TooDenseError
+    return (numbers + 1).astype(dtype)
+
+
+def as_numbers(floats: Any) -> np.ndarray:
+    return np.rint(np.asarray(floats).real).astype(np.int32) - 1
+
+
+def _keeps_order(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name == "reshape":
+        return eqn.params["dimensions"] is None
+    old, new = (math.prod(shape_of(atoms[0])) for atoms in (eqn.invars, eqn.outvars))
+    is_view = eqn.primitive.name in ("squeeze", "slice")
+    if eqn.primitive.name == "broadcast_in_dim":
+        is_view = list(axes := eqn.params["broadcast_dimensions"]) == sorted(axes)
+    return is_view and old == new
+
+
+def _numbered(data: Sequence[Facts]) -> list[np.ndarray]:
+    firsts = np.cumsum([0, *(math.prod(facts.shape) for facts in data)])
+    return [places(facts.shape, first) for facts, first in zip(data, firsts, strict=False)]
+
+
+def _sources(eqn: JaxprEqn, numbers: list[np.ndarray], indices: list[Any]) -> list[np.ndarray]:
+    for var in eqn.outvars:
+        check_size(shape_of(var))
+    changes = {"fill_value": -1} if "fill_value" in eqn.params else {}
+    return [np.asarray(found) for found in bind(eqn, [*numbers, *indices], **changes)]
+
+
+def _indices(eqn: JaxprEqn, inputs: list[Facts], which: Any) -> tuple[list[Any], list[int]]:
+    """The indices, with zeros for those that are not known, and the axes that those run along."""
+    given = [(inputs[index], eqn.invars[index].aval.dtype) for index in which]  # type: ignore[attr-defined]
+    indices = [np.asarray(f.value() if f.is_known else np.zeros(f.shape), t) for f, t in given]
+    if (numbers := eqn.params.get("dimension_numbers")) is None:  # an index for each axis
+        return indices, [axis for axis, (facts, _) in enumerate(given) if not facts.is_known]
+    is_gather = eqn.primitive.name == "gather"
+    axes = numbers.start_index_map if is_gather else numbers.scatter_dims_to_operand_dims
+    return indices, [] if given[0][0].is_known else list(axes)
+
+
+def _targets(eqn: JaxprEqn, numbers: np.ndarray, shape: Any, indices: list[Any]) -> np.ndarray:
+    """For each update, the number of the entry that it lands on, or -1."""
+    if eqn.primitive.name == "dynamic_update_slice":
+        at = jax.lax.dynamic_slice(numbers, indices, shape, allow_negative_indices=False)
+        return np.asarray(at)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    settings = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
+    added = lambda new: jax.lax.scatter_add(
+        np.zeros(numbers.shape, dtype), *indices, new, **settings
+    )
+    pull = jax.vjp(added, np.zeros(shape, dtype))[1]
+    return as_numbers(pull(as_floats(numbers, dtype))[0])

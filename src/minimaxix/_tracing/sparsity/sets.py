@@ -1,0 +1,88 @@
+"""Dependency sets, as the rows of a sparse boolean matrix: one for each entry of an array."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+Sets = Any  # a `scipy.sparse.csr_array` of truth values
+
+# No operation may handle more members than this, which fill about a gigabyte.
+_MOST_MEMBERS = 10**8
+
+
+class TooDenseError(Exception):
+    """The pattern is too full to be worth finding."""
+
+
+def check_size(shape: Sequence[int]) -> None:
+    if math.prod(shape) > _MOST_MEMBERS:
+        raise TooDenseError
+
+
+def places(shape: Sequence[int], first: int = 0) -> np.ndarray:
+    """The number of each entry of an array."""
+    check_size(shape)
+    return np.arange(first, first + math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def links(rows: Any, columns: Any, shape: tuple[int, int]) -> Sets:
+    """The matrix that is true at these pairs, which are broadcast against each other."""
+    check_size(np.broadcast(rows, columns).shape)
+    rows, columns = (np.ravel(part) for part in np.broadcast_arrays(rows, columns))
+    return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape)
+
+
+def stacked(parts: Sequence[Sets]) -> Sets:
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+
+def lengths(sets: Sets) -> np.ndarray:
+    return np.diff(sets.indptr)
+
+
+class Algebra(NamedTuple):
+    """Operations that give up before they build sets with a mean length above `longest`."""
+
+    width: int
+    longest: int
+
+    def empty(self, size: int) -> Sets:
+        return sparse.csr_array((size, self.width), dtype=bool)
+
+    def of(self, facts: Any) -> Sets:
+        """The sets of an array, which are empty if it has none."""
+        return self.empty(math.prod(facts.shape)) if facts.sets is None else facts.sets
+
+    def taken(self, sets: Sets, at: np.ndarray) -> Sets:
+        """The sets at these places, where -1 stands for an empty one."""
+        at = np.ravel(at)
+        sets = stacked([sets, self.empty(1)]) if at.min(initial=0) < 0 else sets
+        self.afford(lengths(sets)[at].sum(dtype=np.int64), at.size)
+        return sets[at]
+
+    def united(self, choice: Sets, sets: Sets) -> Sets:
+        """For each row of `choice`, the union of the sets that it picks."""
+        self.afford(lengths(sets)[choice.indices].sum(dtype=np.int64), max(choice.shape))
+        return choice @ sets
+
+    def spread(self, sets: Sets, old: Sequence[int], new: Sequence[int]) -> Sets:
+        """The sets of an array that is broadcast."""
+        if math.prod(old) == math.prod(new):
+            return sets
+        check_size(new)
+        return self.taken(sets, np.broadcast_to(places(old), new))
+
+    def pooled(self, sets: Sets, shape: Sequence[int], axes: Any) -> tuple[Sets, np.ndarray]:
+        """The unions along some axes, and for each entry of the array the place of its own."""
+        if not len(axes):
+            return sets, places(shape)
+        pools = places([1 if axis in axes else size for axis, size in enumerate(shape)])
+        choice = links(pools, places(shape), (pools.size, math.prod(shape)))
+        return self.united(choice, sets), np.broadcast_to(pools, shape)
+
+    def afford(self, members: Any, size: int) -> None:
+        if members > min(self.longest * max(size, self.width), _MOST_MEMBERS):
+            raise TooDenseError
