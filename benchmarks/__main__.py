@@ -15,7 +15,7 @@ NAMES = [
     "fits",
     "inequalities",
     "bands",
-    "chains",
+    "sparse",
     "smoothing",
     "black_boxes",
     "adjoints",

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.cholesky import inverse_factor
-from .._linalg.products import matmul, matvec, vecmat
+from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
+from .._linalg.products import matvec, vecmat
 from .matrix_free import solve_by_products
 from .protocol import Form, Move, System
 
@@ -73,18 +73,22 @@ class BorderedFactor(NamedTuple):
             force = system.pull(form.weights * (given[0] - system.push(unit))) - system.bend(unit)
             return unit + inner.solve(force.at[border].set(0))
 
-        responses = lax.map(response, (ties, own))
-        # The Schur complement is the energy that is left once x has followed the border. As a
-        # difference, it would be lost in the rounding of the rows with large weights.
-        rates = lax.map(system.push, responses) - ties
-        bending = lax.map(lambda y: system.bend(y) + added * y, responses)
-        schur = matmul(rates * form.weights[None, :], rates.T) + matmul(responses, bending.T)
-        floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
-        anchors = jnp.pad(form.anchors, (0, len(border)))
-        of_border = inverse_factor(schur + jnp.diag(anchors + floor))
+        def of_border() -> tuple[Array, Array]:
+            responses = lax.map(response, (ties, own))
+            # The Schur complement is the energy that is left once x has followed the border. As a
+            # difference, it would be lost in the rounding of the rows with large weights.
+            rates = lax.map(system.push, responses) - ties
+            bending = lax.map(lambda y: system.bend(y) + added * y, responses)
+            schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, bending)
+            floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
+            anchors = jnp.pad(form.anchors, (0, len(border)))
+            return responses, inverse_factor(schur + jnp.diag(anchors + floor))
+
+        unused = lambda: tuple(jnp.zeros((len(own), size), sizes.dtype) for size in (n, len(own)))
+        eliminated = lax.cond(inner.is_valid, of_border, unused)
         # Without a floor, rounding noise would send the solution far along a null direction of J.
-        form = form._replace(diagonal=form.diagonal + eps**0.5 * rounding)
-        return cls(inner, responses, of_border, system, form, rounding, border)
+        form = form._replace(diagonal=form.diagonal + _least_share(sizes) * rounding)
+        return cls(inner, *eliminated, system, form, rounding, border)
 
     @property
     def is_definite(self) -> Array:
@@ -105,7 +109,21 @@ class BorderedFactor(NamedTuple):
             return jnp.concatenate([x, rises[: on_levels.size]])
 
         def suffices(move: Array, right: Array) -> Array:
-            return jnp.sum(self.rounding * move[:n] ** 2) <= _UNNOTICED * jnp.sum(move * right)
+            is_near = jnp.sum(self.rounding * move[:n] ** 2) <= _UNNOTICED * jnp.sum(move * right)
+            return is_near & ~jnp.asarray(self.form.is_strict)
 
         forces = on_x, on_levels, on_rows
-        return solve_by_products(self.system, self.form, forces, substitute, _REFINEMENTS, suffices)
+        given = forces, substitute, _REFINEMENTS, suffices
+        move, left = solve_by_products(self.system, self.form, *given)
+        return move._replace(energy=move.energy + left / _least_share(on_x))
+
+
+def _least_share(like: Array) -> float:
+    """The matrix of the iteration is at least this share of the one that is factored."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+def _inner(left: Array, right: Array) -> Array:
+    if len(left) > UNROLLED_ORDER:
+        return left @ right.T
+    return jnp.sum(left[:, None, :] * right[None, :, :], axis=2)

@@ -83,7 +83,7 @@ class IterativeFactor(NamedTuple):
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         precondition = lambda residual: residual / self.preconditioner
         forces = on_x, on_levels, on_rows
-        return solve_by_products(self.system, self.form, forces, precondition, _ITERATIONS)
+        return solve_by_products(self.system, self.form, forces, precondition, _ITERATIONS)[0]
 
 
 def solve_by_products(
@@ -93,8 +93,11 @@ def solve_by_products(
     precondition: Callable[[Array], Array],
     most: int,
     suffices: Callable[[Array, Array], Array | bool] = lambda move, right: False,
-) -> Move:
-    """Conjugate gradients on (x, levels). Products with A round far less than A' D A does."""
+) -> tuple[Move, Array]:
+    """Conjugate gradients on (x, levels). Products with A round far less than A' D A does.
+
+    The second result is that of `conjugate_gradients`.
+    """
     n = form.diagonal.size
 
     def rates(move: Array) -> Array:
@@ -109,8 +112,8 @@ def solve_by_products(
         return gathered(bending, form.anchors * move[n:], form.weights * rates(move))
 
     right = gathered(*forces)
-    move = conjugate_gradients(times, precondition, right, most, lambda d: suffices(d, right))
-    return Move(move[:n], move[n:], rates(move), jnp.sum(move * right))
+    move, left = conjugate_gradients(times, precondition, right, most, lambda d: suffices(d, right))
+    return Move(move[:n], move[n:], rates(move), jnp.sum(move * right)), left
 
 
 def _probed(product: Callable[[Array], Array], sizes: Array) -> Array:

@@ -21,6 +21,7 @@ class Form(NamedTuple):
     ties: Array  # for each level, the factor with which it bounds each row; one level to a row
     anchors: Array  # for each level
     diagonal: Array  # for each variable
+    is_strict: Array | bool = False  # whether the energy matters, and must not come out too low
 
 
 class Move(NamedTuple):

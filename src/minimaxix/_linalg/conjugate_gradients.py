@@ -16,6 +16,7 @@ class _State(NamedTuple):
     residual: Array
     direction: Array
     size: Array
+    is_cut_short: Array
 
 
 def conjugate_gradients(
@@ -24,8 +25,11 @@ def conjugate_gradients(
     right: Array,
     most: int,
     suffices: Callable[[Array], Array | bool] = lambda x: False,
-) -> Array:
-    """Solve `times(x) = right` in at most `most` steps, or none if `precondition` `suffices`."""
+) -> tuple[Array, Array]:
+    """Solve `times(x) = right` in at most `most` steps, or none if `precondition` `suffices`.
+
+    If the steps run out, the second result is the preconditioned square of the last residual.
+    """
 
     def conjugate(old: _State, descent: Array) -> _State:
         size = jnp.sum(old.residual * descent)
@@ -38,7 +42,7 @@ def conjugate_gradients(
         x = old.x + length * direction
         going = usable & (length * size > _SETTLED * jnp.sum(x * right))
         left = jnp.where(going, old.left - 1, 0)
-        return _State(left, x, old.residual - length * image, direction, size)
+        return _State(left, x, old.residual - length * image, direction, size, going)
 
     def direct(old: _State, descent: Array) -> _State:
         return old._replace(left=0 * old.left, x=descent)
@@ -49,5 +53,8 @@ def conjugate_gradients(
         return lax.cond((old.left == most) & suffices(descent), direct, conjugate, old, descent)
 
     zeros = jnp.zeros_like(right)
-    start = _State(jnp.int32(most), zeros, right, zeros, jnp.ones((), right.dtype))
-    return lax.while_loop(lambda state: state.left > 0, advance, start).x
+    start = _State(
+        jnp.int32(most), zeros, right, zeros, jnp.ones((), right.dtype), jnp.array(False)
+    )
+    last = lax.while_loop(lambda state: state.left > 0, advance, start)
+    return last.x, jnp.where(last.is_cut_short, last.size, 0)

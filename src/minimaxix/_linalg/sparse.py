@@ -13,6 +13,8 @@ from jax import Array
 # The table gets another place for each row while at least this share of the rows can fill it. A
 # scatter costs about three times a gather.
 _LEAST_FILLED = 1 / 3
+# A short sum that is written out runs several times as fast as XLA's reduction.
+_WIDEST_UNROLLED = 16
 
 
 def take(vector: Array, indices: Any) -> Array:
@@ -47,10 +49,12 @@ class SparseMatrix(NamedTuple):
         return self._replace(table=change(self.table), rest=change(self.rest))
 
     def times(self, vector: Array) -> Array:
-        if self.table.size:
+        if len(self.table) > _WIDEST_UNROLLED:
             product = jnp.sum(self.table * take(vector, self.table_columns), axis=0)
         else:
             product = jnp.zeros(self.table.shape[1], vector.dtype)
+            for entries, columns in zip(self.table, self.table_columns, strict=True):
+                product += entries * take(vector, columns)
         if not self.rest.size:
             return product
         return product.at[self.rest_rows].add(

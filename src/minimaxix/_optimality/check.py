@@ -240,7 +240,7 @@ def _form(
     slack = jnp.where(old.is_lenient, problem.tol * at.curvature, 0)
     ties = jnp.asarray(problem.is_component[None, :], z.dtype)
     diagonal = slack + jnp.where(old.is_ranking, 0, held.weights)
-    return Form(weights, ties, jnp.zeros(1, z.dtype), diagonal)
+    return Form(weights, ties, jnp.zeros(1, z.dtype), diagonal, is_strict=True)
 
 
 def _improved(

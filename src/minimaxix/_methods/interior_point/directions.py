@@ -9,7 +9,7 @@ from jax import Array
 from ..._kkt.protocol import System
 from ..._linalg.compiling import together
 from ..._linalg.reductions import reduce
-from . import restoration
+from . import equalities, restoration
 from .barrier import Barrier, Memory
 from .newton import Direction, NewtonSystem
 from .scaling import Scaled
@@ -19,7 +19,7 @@ _FASTEST_CENTRING = 1e-4
 # It stays above this share of the decrease still to come, or the steps jam against the next kink,
 _GAP_SHARE = 0.05
 # but for that it rises at most so many times in a step.
-_GAP_GROWTH = 10
+_GAP_RISE = 10
 # It aims at this share of what the check allows; if that was not enough, at the square of it.
 _GAP_MARGIN = 0.01
 # Below this share of the rounding of F, a gap means nothing.
@@ -96,7 +96,9 @@ def predict(
         jnp.minimum(predicted / at.gap, 1) ** 3, jnp.fmin(distance, _FASTEST_CENTRING)
     )
     to_come = _GAP_SHARE * primal**2 * bending
-    wanted = jnp.maximum(centring * at.gap, jnp.minimum(to_come, _GAP_GROWTH * at.gap))
+    if barrier.problem.n_eq:
+        to_come = jnp.maximum(to_come, equalities.least_gap(newton, at, primal))
+    wanted = jnp.maximum(centring * at.gap, jnp.minimum(to_come, _GAP_RISE * at.gap))
     allowed = _GAP_MARGIN * barrier.problem.tol * at.seen.scale
     enough = jnp.where(at.is_settled, _GAP_MARGIN * allowed, allowed) + _NOISE_SHARE * at.seen.noise
     mu = jnp.maximum(wanted, jnp.minimum(enough, at.gap)) / barrier.count

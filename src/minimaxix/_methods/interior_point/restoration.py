@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from . import equalities
 from .barrier import Barrier, Memory
 from .newton import Direction
 from .scaling import Scaled, penalty_multiplier
@@ -50,7 +51,8 @@ def elastic_change(barrier: Barrier, at: Scaled, centring: Array, mu: Array) -> 
     if not barrier.n_constraints:
         return jnp.zeros_like(mu)
     problem, widths = barrier.problem, at.iterate.widths
-    balanced = jnp.minimum(barrier.n_constraints * mu / at.scales.variation, WIDEST_ELASTIC)
+    cost = equalities.cost_of_room(at) if problem.n_eq else at.scales.variation
+    balanced = jnp.minimum(barrier.n_constraints * mu / cost, WIDEST_ELASTIC)
     balanced = jnp.minimum(
         balanced, jnp.maximum(_SLOWEST_FALL * at.elastic, _FILLING * at.iterate.elastic_slack)
     )
@@ -58,8 +60,7 @@ def elastic_change(barrier: Barrier, at: Scaled, centring: Array, mu: Array) -> 
 
     tolerated, noise = at.seen.tolerated, barrier.split(at.seen.measures.row_noise)[1]
     allowed = jnp.min(jnp.where(tolerated > 0, tolerated / widths, jnp.inf))
-    net = penalty_multiplier(barrier, jnp.abs(at.seen.multipliers), widths)
-    enough = _MARGIN * jnp.fmin(allowed, problem.tol * at.seen.scale / net)
+    enough = _MARGIN * jnp.fmin(allowed, problem.tol * at.seen.scale / at.price)
     rounding = jnp.min(jnp.where(noise > 0, noise / widths, problem.eps))
     enough = jnp.minimum(jnp.maximum(enough, rounding), at.elastic)
 

@@ -51,6 +51,7 @@ class Scaled(NamedTuple):
     violation: Array  # in widths
     elastic: Array  # u
     penalty: Array  # the penalty multiplier: the total dual that presses on u
+    price: Array  # what is left of it once opposite constraints cancel: the cost of a lower u
     natural_widths: Array
 
     @property
@@ -90,6 +91,7 @@ def scale(
         violation=violation,
         elastic=violation + iterate.elastic_slack,
         penalty=penalty_multiplier(barrier, iterate.duals, iterate.widths),
+        price=penalty_multiplier(barrier, jnp.abs(seen.multipliers), iterate.widths),
         natural_widths=natural,
     )
 
