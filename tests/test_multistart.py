@@ -146,3 +146,15 @@ def test_progress_explains_what_it_needs(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     with pytest.raises(ImportError, match="pip install tqdm"):
         mx.multistart(tilted_well, STARTS, progress=True)
+
+
+def test_in_lockstep_slow_starts_are_solved_again(monkeypatch):
+    monkeypatch.setattr("minimaxix._api.multistart.chunk.FUSES_LOOPS", False)
+    monkeypatch.setattr("minimaxix._api.multistart.host._FIRST_LIMIT", 1)
+    cb2 = mx.problems.get("cb2")
+    starts = np.random.default_rng(0).uniform(-3, 3, (20, 2))
+    solutions = mx.multistart(cb2.fun, starts, batch_size=8).solutions
+    assert solutions.success.all() and solutions.steps.max() > 5
+    np.testing.assert_allclose(solutions.value, cb2.optimum, rtol=1e-7)
+    cut = mx.multistart(cb2.fun, starts, batch_size=8, max_steps=2).solutions
+    assert (cut.steps == 2).all() and (cut.status == mx.Status.MAX_STEPS).all()

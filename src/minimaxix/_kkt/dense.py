@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
-from .._linalg.compiling import compiled_once
+from .._linalg.compiling import compiled_once, replaced_if
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
 from .._model.problem import Problem
@@ -78,19 +78,19 @@ class DenseSystem(DenseJacobian):
         entries = jnp.concatenate([form.anchors, form.diagonal])
         curvature = _plus_diagonal(jnp.pad(self.hessian, (count, 0)), entries)
 
-        def accurate() -> tuple[Array, Array]:
+        def accurate(columns: Array) -> tuple[Array, Array]:
             basis = conjugate_basis(columns, curvature, count)
             return basis, pivot_errors(columns, curvature, basis)
 
         if self.is_single and len(columns) <= _SMALL_ORDER:
-            return DenseFactor(*accurate(), root, None)
+            return DenseFactor(*accurate(columns), root, None)
         is_unrolled = len(columns) <= UNROLLED_ORDER
         table, error = (_inverted if is_unrolled else _triangular)(
             columns, *_formed(columns, curvature)
         )
         is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
-        quick = lambda: (table, jnp.zeros(len(table), table.dtype))
-        table, errors = lax.cond(is_lost, accurate, quick)
+        quick = table, jnp.zeros(len(table), table.dtype)
+        table, errors = replaced_if(is_lost, accurate, columns, quick)
         return DenseFactor(table, errors, root, None if is_unrolled else ~is_lost)
 
 

@@ -10,6 +10,10 @@ from jax.extend.core import jaxpr_as_fun
 
 Flat = Callable[..., list[Array]]
 
+# From this release on, XLA compiles the whole loop of a tiny solve to one function on a CPU. Before
+# it, each kernel is launched by itself, and only a batch in lockstep spreads that cost.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12)
+
 
 def loops_over_batches() -> bool:
     """Whether `case_by_case` runs the cases of a `vmap` one after another."""

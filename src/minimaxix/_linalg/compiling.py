@@ -72,6 +72,18 @@ def while_loop(
     return unpack(lax.while_loop(lambda packed: is_going(unpack(packed)), advance, pack(first)))
 
 
+def replaced_if(
+    condition: Array, function: Callable[[Any], Tree], given: Any, otherwise: Tree
+) -> Tree:
+    """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
+
+    def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        is_due, inside = lax.optimization_barrier((state[0], given))  # so it stays in the loop
+        return ~is_due, function(inside)
+
+    return lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
+
+
 def as_separate_kernels(count: Array) -> Array:
     """`count`, in a way that makes the loop around it quicker to compile and slower to run.
 

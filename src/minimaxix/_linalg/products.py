@@ -1,33 +1,39 @@
 """Matrix products that stay fast when the matrices are tiny and the batch is large."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .batches import FUSES_LOOPS
+
 # Up to this many multiplications, a batched library call costs more than its arithmetic.
 _TINY = 1024
+# In lockstep, a sum of up to this many terms is quicker written out than as a reduction.
+_LONGEST_UNROLLED = 32
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`."""
     if matrix.size <= _TINY:
-        return jnp.sum(matrix * vector[None, :], axis=1)
+        return _sum(matrix * vector[None, :], axis=1)
     return matrix @ vector
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix`."""
     if matrix.size <= _TINY:
-        return jnp.sum(matrix * vector[:, None], axis=0)
+        return _sum(matrix * vector[:, None], axis=0)
     return vector @ matrix
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
     if left.size * right.shape[1] <= _TINY:
-        return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+        return _sum(left[:, :, None] * right[None, :, :], axis=1)
     return left @ right
 
 
@@ -35,8 +41,14 @@ def gram(matrix: Array, weights: Array) -> Array:
     """`matrix.T @ diag(weights) @ matrix`."""
     weighted = matrix * weights[:, None]
     if matrix.size * matrix.shape[1] <= _TINY:
-        return jnp.sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
+        return _sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
     return weighted.T @ matrix
+
+
+def _sum(terms: Array, axis: int) -> Array:
+    if FUSES_LOOPS or not 0 < terms.shape[axis] <= _LONGEST_UNROLLED:
+        return jnp.sum(terms, axis)
+    return reduce(add, jnp.unstack(terms, axis=axis))
 
 
 def identity(n: int, dtype: Any) -> Any:

@@ -17,7 +17,7 @@ from .._tracing.program import Program
 from .._tracing.rewriting import guarded, perturbed, softened
 
 # With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
-_TINY_JACOBIAN = 256
+TINY_JACOBIAN = 256
 
 
 @jax.tree_util.register_dataclass
@@ -138,7 +138,7 @@ class Problem:
 
     def counted(self, count: Array) -> Array:
         """The counter of a loop, through which the loop is made quick to compile or to run."""
-        is_tiny = self.n * self.n_rows <= _TINY_JACOBIAN
+        is_tiny = self.n * self.n_rows <= TINY_JACOBIAN
         return count if is_tiny and not self.is_single else as_separate_kernels(count)
 
     def one_sided(self) -> "Problem":

@@ -81,11 +81,11 @@ class Program:
         return flatten(outputs, x.dtype)
 
     @cached_property
-    def _primitives(self) -> frozenset[str]:
+    def primitives(self) -> frozenset[str]:
         return frozenset(eqn.primitive.name for eqn in equations(self.jaxpr))
 
     def uses(self, *primitives: str) -> bool:
-        return not self._primitives.isdisjoint(primitives)
+        return not self.primitives.isdisjoint(primitives)
 
     @property
     def rounds(self) -> bool:

@@ -26,6 +26,7 @@ _SEPARABLE = frozenset(
     stop_gradient sub tan tanh transpose
     """.split()  # noqa: SIM905
 )
+_PLUMBING = {"jit", "custom_jvp_call", "gather", "iota", "pad", "rev", "split", "unstack"}
 _SHAPE_PARAMETERS = ("shape", "new_sizes", "limit_indices")
 _LONGEST_UNROLLED = 64  # Horner's rule is a scan over the coefficients
 _MOST_LEAVES = 8
@@ -34,6 +35,11 @@ _MOST_LEAVES = 8
 class _Value(NamedTuple):
     whole: Any
     part: Any = None  # the wanted positions, where they were computed without the others
+
+
+def is_elementary(program: Program) -> bool:
+    """Whether it is plain arithmetic, without a loop, a library call or a callback."""
+    return program.primitives <= _SEPARABLE | _PLUMBING
 
 
 def select(program: Program, constants: Sequence[Any], x: Array, indices: Array) -> Array:

@@ -11,27 +11,49 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._driver.exchange import run
 from ..._driver.loop import Outcome
-from ..._linalg.batches import case_by_case, loops_over_batches
+from ..._linalg.batches import FUSES_LOOPS, case_by_case, loops_over_batches
+from ..._linalg.cholesky import UNROLLED_ORDER
+from ..._methods.interior_point import InteriorPoint
+from ..._model.problem import TINY_JACOBIAN
+from ..._tracing.selection import is_elementary
 from ..task import Task
+
+
+# Lanes enough to spread the launch of a kernel, and few enough to stay in a CPU's cache.
+_LANES = 192
 
 
 @dataclass(frozen=True)
 class Chunking:
-    """How many starts each device takes at a time, and which devices there are."""
+    """How many starts each device takes at a time, which devices there are, and how they go.
+
+    Attributes:
+        in_lockstep: Whether the starts of a chunk step together, and not one after another.
+    """
 
     batch_size: int
     mesh: Mesh | None
+    in_lockstep: bool
 
     @classmethod
-    def choose(cls, task: Task, batch_size: int | None, mesh: Mesh | None) -> "Chunking":
+    def choose(
+        cls, task: Task, batch_size: int | None, mesh: Mesh | None, is_hosted: bool
+    ) -> "Chunking":
         n = task.programs[0].variables.size
         rows = sum(program.output.size for program in task.programs)
         kept = (n + 3) * (2 + (task.settings.history_length or 0)) + 4 * rows
+        if (
+            loops_over_batches()
+            and is_hosted
+            and mesh is None
+            and _gains_from_lockstep(task, n, rows)
+        ):
+            return cls(batch_size or _LANES, None, True)
         if loops_over_batches():  # only the results of a chunk take room
             fitting = min(2**18 // kept, 1024)
         else:
             fitting = min(2**25 // (kept + n * (n + rows) * task.settings.method.is_dense), 8192)
-        return cls(batch_size or max(fitting, 1), mesh)
+        return cls(batch_size or max(fitting, 1), mesh, not loops_over_batches())
 
     @property
     def devices(self) -> int:
@@ -42,10 +64,18 @@ class Chunking:
         return self.batch_size * self.devices
 
 
+def _gains_from_lockstep(task: Task, n: int, rows: int) -> bool:
+    """On a CPU. Nothing may call LAPACK, as two batched calls can deadlock."""
+    settings = task.settings
+    is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.extensions)
+    is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= TINY_JACOBIAN
+    return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.programs))
+
+
 def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Outcome:
     """Solve from the first `count` of `chunking.capacity` starts. The rest cost next to nothing."""
     wanted = jnp.arange(chunking.capacity) < count
-    solve_all = jax.vmap(_solve_one, (None, 0, 0))
+    solve_all = jax.vmap(partial(_solve_one, chunking.in_lockstep), (None, 0, 0))
     if (mesh := chunking.mesh) is None:
         return solve_all(task, starts, wanted)
 
@@ -63,11 +93,11 @@ def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Ou
     return transposed(gathered, chunking.devices)
 
 
-def _solve_one(task: Task, x0: Any, wanted: Array) -> Outcome:
+def _solve_one(in_lockstep: bool, task: Task, x0: Any, wanted: Array) -> Outcome:
     problem, x = task.problem(x0)
     problem = problem.hoisted()
     solve = jax.jit(partial(run, task.settings))  # so that its two uses share one trace
-    if not loops_over_batches():  # a start of NaN ends at once
+    if in_lockstep:  # a start of NaN ends at once
         return solve(problem, jnp.where(wanted, x, jnp.nan), task.max_steps)
 
     def solve_or_skip(wanted: Array, *arguments: Any) -> Outcome:

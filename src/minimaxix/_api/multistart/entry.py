@@ -71,10 +71,11 @@ def multistart(
     layout = _layout_of_one(start.point)
     start = _with_shared_fields(start)
     task = prepare(fun, layout, start.dtype, start, **solve_options)
-    chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh))
+    is_hosted = not (is_traced((task, start.point)) or is_staging())
+    chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh), is_hosted)
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")
-    if not (is_traced((task, start.point)) or is_staging()):
+    if is_hosted:
         drive = partial(drive_from_host, task, start.point, chunking, bool(progress))
     elif progress:
         raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,9 @@ from .result import Multistart, extent_of, index_of_best
 _LONGEST = 0.1
 # and near the end is not split below this, where the call itself would cost a tenth.
 _SHORTEST = 0.003
+# In lockstep the slowest start holds up its chunk. So those that reach a limit of steps are gathered
+# and solved again with a higher one. The first lets most starts of an easy problem finish.
+_FIRST_LIMIT, _LIMIT_GROWTH = 24, 5
 # JAX's context managers hold for one thread. Without these, a worker would compile anew.
 _INHERITED: tuple[Any, ...] = (
     jax.enable_x64,
@@ -42,31 +46,38 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
     # Hosts must cut the starts alike, so only a local CPU may size its chunks by the clock.
     is_threaded = is_local and loops_over_batches()
     workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
-    dealer = _Dealer(total, chunking.capacity, workers, is_threaded)
     data = jax.device_put(task) if is_local else task
     solver = compiled(_solutions, task, chunking)
     columns: list[np.ndarray] = []
+    is_open = np.ones(total, bool)
 
-    def solve(first: int, count: int) -> Solution:
-        indices = np.minimum(np.arange(first, first + chunking.capacity), total - 1)
-        chunk = jax.tree.map(lambda leaf: leaf[indices], starts)
-        solutions = solver(data, chunk, np.int32(count))
+    def solve(waiting: np.ndarray, limit: int, first: int, count: int) -> Solution:
+        indices = waiting[np.minimum(np.arange(first, first + chunking.capacity), waiting.size - 1)]
+        chunk, own = jax.tree.map(lambda leaf: leaf[indices], starts), indices[:count]
+        solutions = solver(replace(data, max_steps=np.int32(limit)), chunk, np.int32(count))
         solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solutions)
         leaves = jax.tree.leaves(solutions)
-        if first == 0:
+        if not columns:
             columns.extend(np.empty((total, *a.shape[1:]), a.dtype) for a in leaves)
         for column, leaf in zip(columns, leaves, strict=True):
-            column[first : first + count] = leaf
-        bar.add(solutions)
+            column[own] = leaf
+        is_open[own] = is_cut = (solutions.steps >= limit) & (limit < task.max_steps)
+        bar.add(jax.tree.map(lambda a: a[~is_cut], solutions) if is_cut.any() else solutions)
         return solutions
 
     within_mesh = nullcontext() if chunking.mesh is None else jax.set_mesh(chunking.mesh)
+    limit = _FIRST_LIMIT if chunking.in_lockstep and is_local else int(task.max_steps)
+    by_the_clock = is_threaded and not chunking.in_lockstep
     with ProgressBar(total, progress) as bar, within_mesh:
-        # The first chunk comes alone, or each thread would compile the solver for itself.
-        began = time.perf_counter()
-        structure = jax.tree.structure(solve(*dealer.deal(0)))
-        rate = 1 / (time.perf_counter() - began)
-        _on_threads(partial(dealer.work, solve, rate), workers, dealer.stop)
+        while (waiting := np.flatnonzero(is_open)).size:
+            dealer = _Dealer(waiting.size, chunking.capacity, workers, by_the_clock)
+            run = partial(solve, waiting, min(limit, int(task.max_steps)))
+            # The first chunk comes alone, or each thread would compile the solver for itself.
+            began = time.perf_counter()
+            structure = jax.tree.structure(run(*dealer.deal(0)))
+            rate = 1 / (time.perf_counter() - began)
+            _on_threads(partial(dealer.work, run, rate), workers, dealer.stop)
+            limit *= _LIMIT_GROWTH
     solutions = jax.tree.unflatten(structure, columns)
     index = index_of_best(np, solutions, np.asarray(task.tol))
     best = jax.tree.map(lambda column: column[index], solutions)
