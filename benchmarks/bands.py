@@ -8,7 +8,7 @@ import pm_remez
 
 import minimaxix as mx
 
-from .tables import duration, least_cpu_time, print_table, times
+from .tables import duration, least_times, print_table, times
 
 TAPS = (31, 101, 401)
 PASSBAND = 0.2
@@ -42,10 +42,10 @@ def _filter(taps):
     gain = lambda c, f: jnp.cos(2 * np.pi * f * orders) @ c
     bands = [mx.over(lambda c, f: gain(c, f) - 1, 0, PASSBAND), mx.over(gain, stopband, 0.5)]
     solve = jax.jit(lambda c: mx.solve(bands, c, absolute=True))
-    first = least_cpu_time(solve, 0.0 * orders, calls=1)[1]
-    sol, seconds = least_cpu_time(solve, 0.0 * orders)
+    first = least_times(solve, 0.0 * orders, calls=1)[1]
+    sol, seconds, _ = least_times(solve, 0.0 * orders)
     assert sol.success, sol
-    peer, peers_seconds = least_cpu_time(pm_remez.remez, taps, [0, PASSBAND, stopband, 0.5], [1, 0])
+    peer, peers_seconds, _ = least_times(pm_remez.remez, taps, [0, PASSBAND, stopband, 0.5], [1, 0])
     designs = np.r_[sol.x[:0:-1] / 2, sol.x[0], sol.x[1:] / 2], np.array(peer.impulse_response)
     ripples = sol.value, *(_true_ripple(design, stopband) for design in designs)
     costs = duration(seconds), duration(peers_seconds), times(seconds / peers_seconds)
@@ -66,8 +66,8 @@ def _approximations(model, degrees, cases):
         return baryrat.brasil(lambda t: target(np, t), interval, degrees, **settings)[1]
 
     for index, (name, target, interval, known) in enumerate(cases):
-        sol, seconds = least_cpu_time(solve, index, interval)
-        peer, peers_seconds = least_cpu_time(brasil, target, interval, calls=2)
+        sol, seconds, _ = least_times(solve, index, interval)
+        peer, peers_seconds, _ = least_times(brasil, target, interval, calls=2)
         ours = f"{sol.value:.7e}" + ("" if sol.success else ", failed")
         theirs = f"{peer.error:.7e}" + ("" if peer.converged else ", failed")
         costs = duration(seconds), duration(peers_seconds), times(seconds / peers_seconds)
@@ -75,7 +75,7 @@ def _approximations(model, degrees, cases):
 
 
 def main():
-    header = ["taps", "sol.value", "our true ripple", "pm-remez's", "steps", "CPU time", "pm-remez"]
+    header = ["taps", "sol.value", "our true ripple", "pm-remez's", "steps", "time", "pm-remez"]
     rows = [_filter(taps) for taps in TAPS]
     print_table("Low-pass filters", [*header, "ours / pm-remez", "compiling"], rows)
     ratio = lambda c, t: jnp.polyval(c[:5], t) / (1 + t * jnp.polyval(c[5:], t))
@@ -84,5 +84,5 @@ def main():
         *_approximations(ratio, (4, 4), RATIONAL),
         *_approximations(series, (20, 0), POLYNOMIAL),
     ]
-    header = ["function", "degrees", "sol.value", "baryrat's error", "known", "CPU time", "baryrat"]
+    header = ["function", "degrees", "sol.value", "baryrat's error", "known", "time", "baryrat"]
     print_table("Best approximations", [*header, "ours / baryrat"], rows)

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import minimaxix as mx
 
-from .tables import duration, least_cpu_time, print_table, times
+from .tables import duration, least_times, print_table, times
 
 ROWS, VARIABLES = 100_000, 31
 
@@ -38,12 +38,12 @@ def main():
     table = []
     for build in (fit, polytope):
         rows, limits = build()
-        ours = least_cpu_time(_solve, *jax.device_put((rows, limits)), calls=10)
-        results = {"minimaxix": ours, "HiGHS": least_cpu_time(_highs, rows, limits, calls=3)}
-        for name, (sol, seconds) in results.items():
+        ours = least_times(_solve, *jax.device_put((rows, limits)), calls=10)
+        results = {"minimaxix": ours, "HiGHS": least_times(_highs, rows, limits, calls=3)}
+        for name, (sol, seconds, cpu) in results.items():
             assert sol.success, sol
             accuracy = f"{sol.x[-1]:.9f}", f"{max(np.max(rows @ sol.x - limits), 0):.0e}"
-            costs = duration(seconds), times(seconds / ours[1])
+            costs = duration(seconds), times(seconds / ours[1]), duration(cpu), times(cpu / ours[2])
             table.append([build.__name__, name, *accuracy, *costs])
-    header = ["problem", "solver", "value", "violation", "CPU time", "time / ours"]
+    header = ["problem", "solver", "value", "violation", "time", "/ ours", "CPU time", "/ ours"]
     print_table(f"{ROWS} inequalities in {VARIABLES} variables", header, table)

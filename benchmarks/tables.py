@@ -27,14 +27,14 @@ def fastest(function, *arguments, budget=1.0):
     return result, min(times)
 
 
-def least_cpu_time(function, *arguments, calls=5):
-    """The result, and the least CPU seconds of a call, on all threads. Other jobs add little."""
+def least_times(function, *arguments, calls=5):
+    """The result, the least seconds of a call, and its least CPU seconds on all threads."""
     times = []
     for _ in range(calls):
         began = time.process_time()
-        result = jax.block_until_ready(function(*arguments))
-        times.append(time.process_time() - began)
-    return result, min(times)
+        result, seconds = timed(function, *arguments)
+        times.append((seconds, time.process_time() - began))
+    return result, *map(min, zip(*times, strict=True))
 
 
 def duration(seconds):

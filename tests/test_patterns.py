@@ -98,6 +98,11 @@ EXACT = {
     "delay": delayed,
     "advance": lambda x: delayed(x, reverse=True),
     "counter": counted,
+    "no steps": lambda x: lax.fori_loop(0, 0, lambda _, y: jnp.roll(y, 1), x) ** 2,
+    "product of matrices": lambda x: jnp.asarray(DENSE).T @ jnp.asarray(DENSE) @ x,
+    "assembled": lambda x: jnp.zeros((N, N)).at[np.arange(N), ORDER].set(KNOTS + 1) @ x,
+    "scaled entry": lambda x: jax.device_put(x).at[0].multiply(2.0) ** 2,
+    "hold": lambda x: x[(jnp.asarray(SITES) * N).astype(int)],
     "nested": nested,
 }
 SAFE = {
@@ -110,6 +115,7 @@ SAFE = {
         9 * np.eye(2)[None] + x.reshape(-1, 2, 2), x[::-1].reshape(-1, 2, 2)
     ).ravel(),
     "cond": lambda x: lax.cond(x[0] > 0, lambda: x**2, lambda: x[::-1] * x),
+    "cond in a scan": lambda x: lax.map(lambda a: lax.cond(a > 0, jnp.sin, jnp.cos, a), x),
     "where": lambda x: jnp.where(x > 0, x[ORDER] ** 2, jnp.maximum(x, jnp.roll(x, 1))),
     "argmax": lambda x: x.at[0].add(x[jnp.argmax(x)]),
     "overwrite": lambda x: x.at[PICKS[:30]].set(x[:30] ** 2),
@@ -163,6 +169,12 @@ def test_random_programs(seed):
     except TooDenseError:
         found, true = found_and_true(lambda x: a(x) + b(x) ** 2 + c(x))
     assert_covers(found, true)
+
+
+@pytest.mark.parametrize("apply", [jax.vmap, lambda f: lambda t: lax.map(f, t)])
+def test_an_index_that_rounding_could_change_is_not_trusted(apply):
+    with pytest.raises(TooDenseError):
+        found_and_true(lambda x: apply(lambda t: x[(t / 0.1).astype(int)] ** 2)(np.arange(N) * 0.1))
 
 
 def test_an_unknown_operation_counts_as_dense():

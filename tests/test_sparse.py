@@ -241,6 +241,21 @@ def test_a_saddle_is_left(shape):
 
 
 @pytest.mark.slow
+def test_a_sum_whose_reverse_derivative_is_nan():
+    fun = lambda x: jnp.sum(x + jnp.where(x > 0, x**1.5, 0))
+    sol = mx.solve(fun, -np.ones(200), bounds=(-2, 2))
+    assert sol.success
+    assert_allclose(sol.value, -400, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_sparse_matrix_whose_factor_would_be_dense_is_refused():
+    a, b = np.random.default_rng(0).integers(0, 30_000, (2, 120_000))
+    with pytest.raises(ValueError, match="no sparse structure"):
+        mx.solve(lambda x: x[a] - x[b], np.zeros(30_000))
+
+
+@pytest.mark.slow
 def test_contradictory_equalities_on_a_chain_are_reported():
     eq = lambda x: jnp.append(jnp.diff(x) - 0.01, x[-1] - x[0])
     assert mx.solve(jnp.square, np.zeros(200), eq=eq).status == mx.Status.INFEASIBLE

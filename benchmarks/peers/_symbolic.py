@@ -45,6 +45,9 @@ _ELEMENTWISE = {
     "pow": operator.pow,
     "max": ca.fmax,
     "min": ca.fmin,
+    "complex": _Complex,
+    "real": lambda a: a.real,
+    "imag": lambda a: a.imag,
     "square": lambda a: a * a,
     "abs": lambda a: ca.hypot(a.real, a.imag) if isinstance(a, _Complex) else ca.fabs(a),
     **{

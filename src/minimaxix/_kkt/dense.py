@@ -71,7 +71,7 @@ class DenseSystem(DenseJacobian):
         return matvec(jnp.abs(self.hessian), sizes)
 
     @compiled_once
-    def factor(self, form: Form) -> "DenseFactor":
+    def factor(self, form: Form) -> "SmallFactor | LargeFactor":
         # The levels come first: eliminating one centres the gradients of its rows on their mean.
         count, root = len(form.ties), jnp.sqrt(form.weights)
         columns = jnp.concatenate([-form.ties, self.matrix.T]) * root[None, :]
@@ -83,24 +83,29 @@ class DenseSystem(DenseJacobian):
             return basis, pivot_errors(columns, curvature, basis)
 
         if self.is_single and len(columns) <= _SMALL_ORDER:
-            return DenseFactor(*accurate(columns), root, None)
-        is_unrolled = len(columns) <= UNROLLED_ORDER
-        table, error = (_inverted if is_unrolled else _triangular)(
-            columns, *_formed(columns, curvature)
-        )
-        is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
-        quick = table, jnp.zeros(len(table), table.dtype)
-        table, errors = replaced_if(is_lost, accurate, columns, quick)
-        return DenseFactor(table, errors, root, None if is_unrolled else ~is_lost)
+            return SmallFactor(*accurate(columns), root)
+        exact = jnp.zeros(len(columns), columns.dtype)
+        if len(columns) <= UNROLLED_ORDER:
+            table, error = _inverted(columns, *_formed(columns, curvature))
+            is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
+            return SmallFactor(*replaced_if(is_lost, accurate, columns, (table, exact)), root)
+
+        def in_parts(columns: Array) -> tuple[Array, Array, Array]:
+            (table, errors), (n, m) = accurate(columns), columns.shape
+            return table[:, :m], table[:, m : m + n], errors
+
+        lower, error = _triangular(*_formed(columns, curvature))
+        is_lost = error > _CHOLESKY_ERROR
+        parts = replaced_if(is_lost, in_parts, columns, (columns, lower, exact))
+        return LargeFactor(*parts, root, ~is_lost)
 
 
-class DenseFactor(NamedTuple):
-    """With B the weighted A, a table of either a conjugate basis or [B', L, L] for K = L L'."""
+class SmallFactor(NamedTuple):
+    """A conjugate basis as one table, whose products take the fewest kernels."""
 
     table: Array
     errors: Array
     root: Array  # of the weights
-    is_cholesky: Array | None
 
     @property
     def is_definite(self) -> Array:
@@ -108,25 +113,47 @@ class DenseFactor(NamedTuple):
 
     @compiled_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
-        m, count = on_rows.size, on_levels.size
-        end, unweighted = m + len(self.table), lambda a: jnp.where(self.root > 0, a / self.root, 0)
-        forces = jnp.concatenate([unweighted(on_rows), on_levels, on_x])
+        m, count, n = on_rows.size, on_levels.size, len(self.table)
+        forces = jnp.concatenate([_unweighted(on_rows, self.root), on_levels, on_x])
+        coordinates = matvec(self.table, jnp.pad(forces, (0, n)))
+        move, energy = vecmat(coordinates, self.table), jnp.sum(coordinates * coordinates)
+        rows = _unweighted(move[:m], self.root)
+        return Move(move[m + count : m + n], move[m : m + count], rows, energy)
 
-        def by_basis() -> tuple[Array, Array]:
-            coordinates = matvec(self.table, jnp.pad(forces, (0, len(self.table))))
-            return vecmat(coordinates, self.table)[:end], jnp.sum(coordinates * coordinates)
 
-        def by_cholesky() -> tuple[Array, Array]:
-            columns, lower = self.table[:, :m], self.table[:, m:end]
-            right = matvec(columns, forces[:m]) + forces[m:]
-            move = cho_solve((lower, True), right)
-            return jnp.concatenate([vecmat(move, columns), move]), jnp.sum(move * right)
+class LargeFactor(NamedTuple):
+    """With B the weighted A: either B' and L for K = L L', or a conjugate basis and its images."""
 
-        if self.is_cholesky is None:
-            move, energy = by_basis()
-        else:
-            move, energy = lax.cond(self.is_cholesky, by_cholesky, by_basis)
-        return Move(move[m + count :], move[m : m + count], unweighted(move[:m]), energy)
+    images: Array
+    square: Array
+    errors: Array
+    root: Array
+    is_cholesky: Array
+
+    @property
+    def is_definite(self) -> Array:
+        return jnp.isfinite(self.square[-1, -1])
+
+    @compiled_once
+    def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
+        direct = jnp.concatenate([on_levels, on_x])
+        pulled = matvec(self.images, _unweighted(on_rows, self.root))
+
+        def by_cholesky() -> tuple[Array, Array, Array]:
+            move = cho_solve((self.square, True), pulled + direct)
+            return move, move, jnp.sum(move * (pulled + direct))
+
+        def by_basis() -> tuple[Array, Array, Array]:
+            coordinates = pulled + matvec(self.square, direct)
+            return coordinates, vecmat(coordinates, self.square), jnp.sum(coordinates**2)
+
+        coordinates, move, energy = lax.cond(self.is_cholesky, by_cholesky, by_basis)
+        rows = _unweighted(vecmat(coordinates, self.images), self.root)
+        return Move(move[on_levels.size :], move[: on_levels.size], rows, energy)
+
+
+def _unweighted(rows: Array, root: Array) -> Array:
+    return jnp.where(root > 0, rows / root, 0)
 
 
 def _formed(columns: Array, curvature: Array) -> tuple[Array, Array]:
@@ -144,13 +171,13 @@ def _inverted(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Ar
     return table, jnp.sum(basis * basis * rounding[None, :])
 
 
-def _triangular(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Array]:
-    """The table with Cholesky's factor, and its relative error by a step of inverse iteration."""
+def _triangular(matrix: Array, rounding: Array) -> tuple[Array, Array]:
+    """Cholesky's factor, and its relative error by a step of inverse iteration."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     force = jnp.sqrt(rounding) * probe(rounding.size, rounding.dtype)
     weakest = cho_solve((lower, True), force)
     error = jnp.sum(rounding * weakest * weakest) / jnp.sum(weakest * force)
-    return jnp.concatenate([columns, lower, lower], axis=1), error
+    return lower, error
 
 
 def _plus_diagonal(matrix: Array, entries: Array) -> Array:

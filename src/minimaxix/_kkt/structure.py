@@ -30,6 +30,10 @@ _OPERATIONS_FOR_A_ROW = 4000
 _NARROW = 24
 # A factorisation of this many operations takes a noticeable time, about 10 ms.
 _NOTICEABLE = 1e7
+# One of this many takes minutes, which is too long for the many of a solve.
+_MOST_OPERATIONS = 2e11
+# The parts of a doubtful matrix: the first, their growth, and the work that shows a trend.
+_FIRST_PART, _PART_GROWTH, _TELLING = 2000, 1.25, 1e9
 # As many problems as the compiled solvers that are kept, each with a few sets of index arrays.
 _PROBLEMS, _VARIANTS = 32, 4
 
@@ -92,6 +96,7 @@ def _for_patterns(problem: Problem, patterns: Patterns) -> Choice:
     colours = colours_of(patterns, band.order) if structure is None else None
     ordering: Band | general.General = band if structure is None else structure.ordering
     if structure is None and is_wide and has_extra:
+        _check_fill(patterns, band)
         ordering = general.General(patterns.coupling, patterns.dense_rows.size)
     lacks_extra = is_wide and not has_extra and band.operations > _NOTICEABLE
     is_slower = _DENSE_SPEED * ordering.operations > _dense_operations(problem)
@@ -100,6 +105,18 @@ def _for_patterns(problem: Problem, patterns: Patterns) -> Choice:
     if structure is None:
         structure = _structures[key] = Structure.of(patterns, colours, ordering)
     return Choice(structure, lacks_extra)
+
+
+def _check_fill(patterns: Patterns, band: Band) -> None:
+    """qdldl tells its fill only by factoring, so the work for growing parts is extrapolated."""
+    n, size, last = band.order.size, _FIRST_PART, np.inf
+    while band.operations > _MOST_OPERATIONS and size < n:
+        part = band.order[-size:]
+        work = general.General(patterns.coupling[part][:, part], 0).operations + size
+        power = np.clip(np.log(work) - np.log(last), 0, None) / np.log(_PART_GROWTH)
+        if work > _TELLING and work * (n / size) ** min(power, 3) > _MOST_OPERATIONS:
+            raise TooDenseError
+        size, last = int(_PART_GROWTH * size), work
 
 
 def _digest(patterns: Patterns) -> Hashable:

@@ -199,11 +199,12 @@ class Problem:
     def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:
         """The rows, and the derivatives of `along` for each direction.
 
-        Entries that are not finite become zero. `rounding` tells which rows lack a derivative.
+        Entries that are not finite become zero, if `rounding` can tell the rows without a slope.
         """
         each = jax.vmap(self.along, (None, None, 0), (None, 0, 0))
         outputs, slopes, bending = each(x, self._of_cones(x, multipliers), directions)
-        return self._padded(outputs), list(map(_finite, slopes)), _finite(bending)
+        slopes = list(map(_finite, slopes)) if self.has_forward_mode else slopes
+        return self._padded(outputs), slopes, _finite(bending)
 
     def along(self, x: Array, multipliers: Array, direction: Array) -> tuple[Any, Any, Array]:
         """The outputs of each program, and the slopes of those and of the Lagrangian's gradient."""
@@ -226,9 +227,11 @@ class Problem:
         for index, program in enumerate(self.programs):
             own = outputs[(outputs >= first) & (outputs < first + program.output.size)] - first
             if own.size:
-                found.append(jax.jacrev(lambda x, i=index, at=own: self.evaluate(i, x)[at])(x))
+                function = lambda x, index=index, own=own: self.evaluate(index, x)[own]
+                rows = jax.jacrev(function)(x)
+                found.append(_mended(function, x, rows) if self.has_forward_mode else rows)
             first += program.output.size
-        return _finite(join(found))
+        return join(found)
 
     def rounding(self, x: Array) -> Array:
         """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
@@ -327,6 +330,19 @@ class Problem:
     def _folded(self, multipliers: Array) -> list[Array]:
         """For each program, one multiplier for each of its outputs."""
         return list(map(fold, self.split(multipliers), self.mirrors))
+
+
+def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
+    """Forward mode for each column that reverse mode has lost, as in the idle side of a `where`."""
+
+    def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        jacobian, is_lost = state
+        is_next = jnp.arange(x.size) == jnp.argmax(is_lost)
+        column = _finite(jax.jvp(function, (x,), (is_next.astype(x.dtype),))[1])
+        return jnp.where(is_next[None, :], column[:, None], jacobian), is_lost & ~is_next
+
+    is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(x))
+    return jax.lax.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
 
 
 def _finite(matrix: Array) -> Array:

@@ -23,7 +23,7 @@ from .rules import fingerprint_of_rules, full_precision, with_guarded_rules
 from .walker import equations, unwrapped, without_constants
 
 _ROUNDINGS = frozenset({"round", "floor", "ceil", "sign", "argmax", "argmin", "stop_gradient"})
-_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"})
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"})
 _KINKS = frozenset({"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"})
 
 
@@ -94,7 +94,7 @@ class Program:
 
     @property
     def compares(self) -> bool:
-        return self.uses(*_COMPARISONS)
+        return self.uses(*COMPARISONS)
 
     @property
     def has_kinks(self) -> bool:

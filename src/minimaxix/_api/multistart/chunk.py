@@ -18,7 +18,6 @@ from ..._model.problem import TINY_JACOBIAN
 from ..._tracing.selection import is_elementary
 from ..task import Task
 
-
 # Lanes enough to spread the launch of a kernel, and few enough to stay in a CPU's cache.
 _LANES = 192
 

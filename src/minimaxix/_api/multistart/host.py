@@ -26,8 +26,8 @@ from .result import Multistart, extent_of, index_of_best
 _LONGEST = 0.1
 # and near the end is not split below this, where the call itself would cost a tenth.
 _SHORTEST = 0.003
-# In lockstep the slowest start holds up its chunk. So those that reach a limit of steps are gathered
-# and solved again with a higher one. The first lets most starts of an easy problem finish.
+# In lockstep the slowest start holds up its chunk. So those that reach a limit of steps are
+# gathered and solved again with a higher one. The first lets most starts of an easy problem finish.
 _FIRST_LIMIT, _LIMIT_GROWTH = 24, 5
 # JAX's context managers hold for one thread. Without these, a worker would compile anew.
 _INHERITED: tuple[Any, ...] = (

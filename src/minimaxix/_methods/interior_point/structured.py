@@ -53,6 +53,7 @@ def _refusal(n: int, lacks_extra: bool) -> str:
         f"x0 has {n} variables, and no sparse structure was found: InteriorPoint then forms dense"
         f" n-by-n matrices and takes at most {DENSE_LIMIT}. If only nearby variables are coupled,"
         " use method=mx.InteriorPoint(bandwidth=b). Otherwise use method=mx.Smoothing(), or"
-        " mx.QuasiNewton() for up to some hundreds of rows. A nonlinear function of a long sum, an"
-        " index array that is traced, a lax.while_loop and mx.over each make a problem dense."
+        " mx.QuasiNewton() for up to some hundreds of rows. The manual's page on large problems"
+        " lists what makes a problem dense, such as a nonlinear function of a long sum, a traced"
+        " index array, or a loop that could be a jax.vmap."
     )

@@ -1,8 +1,7 @@
 """The walk through a program, which gives each equation to its rule."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -17,17 +16,19 @@ from ..walker import (
     as_evaluation,
     as_linear_solve,
     as_scan,
-    bind,
     interpret,
     shape_of,
 )
-from .arithmetic import ELEMENTWISE, RULES, Rule, elementwise_mask
-from .facts import Facts, Origin, Readings
-from .moves import MOVES, SCATTERS, moved, moved_mask, scattered
+from .arithmetic import RULES, Rule
+from .coefficients import without_sets
+from .facts import Facts, Readings
+from .moves import MOVES, SCATTERS, moved, scattered
 from .scans import through_scan
 from .sets import Algebra, Sets, TooDenseError, stacked
 
 _RULES: dict[str, Rule] = RULES | dict.fromkeys(MOVES, moved) | dict.fromkeys(SCATTERS, scattered)
+# An operation may handle as many members as take a fraction of a second, or this many a variable.
+_QUICK_MEMBERS, _MEMBERS_FOR_EACH = 15_000_000, 64
 
 
 def pattern_of(
@@ -36,14 +37,14 @@ def pattern_of(
     """For each output of a closed jaxpr, the entries of its last input on which it depends.
 
     Its first inputs are the `constants`, of which `readings` records what is read. Any others may
-    have any value. It raises `TooDenseError` rather than build sets of a mean length above `longest`.
+    have any value. Sets of a mean length above `longest` raise `TooDenseError`.
     """
     closed = as_closed(traced)
     assert closed is not None
     *others, (width,) = map(shape_of, closed.jaxpr.invars[len(constants) :])
     seed = Facts((width,), sets=sparse.eye_array(width, dtype=bool, format="csr"))
     inputs = [*map(readings.facts, range(len(constants)), constants), *map(Facts, others), seed]
-    walk = _Walk(Algebra(width, longest))
+    walk = _Walk(Algebra(width, longest, max(_QUICK_MEMBERS, _MEMBERS_FOR_EACH * width)))
     with jax.ensure_compile_time_eval():
         return list(map(walk.algebra.of, walk.run(closed, inputs)))
 
@@ -71,7 +72,9 @@ class _Walk(NamedTuple):
         if (branches := as_branches(eqn)) is not None:
             return self._either(branches, inputs)
         if all(facts.sets is None for facts in inputs):
-            return _without_sets(eqn, inputs)
+            return without_sets(eqn, inputs)
+        if eqn.primitive.name == "device_put":
+            return inputs
         if (solve := as_linear_solve(eqn)) is not None:
             return self.run(solve[0], [inputs[index] for index in solve[1]])
         found = _RULES[eqn.primitive.name](self.algebra, eqn, inputs)
@@ -92,21 +95,3 @@ class _Walk(NamedTuple):
         whole = stacked(found)
         table = self.algebra.pooled(whole, whole.shape[:1], [0])[0]
         return [Facts(shape, sets=self.algebra.spread(table, (), shape)) for shape in shapes]
-
-
-def _without_sets(eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
-    """The values and the zeros of what does not depend on the last input."""
-    origin = max((facts.origin for facts in inputs), default=Origin.EXACT)
-    if eqn.effects or "callback" in eqn.primitive.name:
-        origin = Origin.UNKNOWN
-    values = cache(lambda: bind(eqn, [facts.value() for facts in inputs]))
-
-    def output(index: int) -> Facts:
-        facts = Facts.computed(shape_of(eqn.outvars[index]), origin, lambda: values()[index])
-        if origin > Origin.EXACT and eqn.primitive.name in MOVES:
-            return replace(facts, nonzero=cache(partial(moved_mask, eqn, inputs, index)))
-        if origin > Origin.EXACT and eqn.primitive.name in ELEMENTWISE:
-            return replace(facts, nonzero=cache(partial(elementwise_mask, eqn, inputs)))
-        return facts
-
-    return list(map(output, range(len(eqn.outvars))))

@@ -18,9 +18,11 @@ from .sets import Algebra, Sets, links, places
 Rule = Callable[[Algebra, JaxprEqn, list[Facts]], list[Sets]]
 
 # These are zero wherever their first operand is.
-_SCALINGS = "neg div conj real imag convert_element_type copy copy_p reduce_precision name".split()  # noqa: SIM905
+_SCALINGS = "neg div conj real imag convert_element_type copy reduce_precision name".split()  # noqa: SIM905
 _SUMS = ["add", "add_any", "sub", "complex"]
-ELEMENTWISE = frozenset({*_SCALINGS, *_SUMS, "mul", "select_n", "sharding_constraint"})
+ELEMENTWISE = frozenset(
+    {*_SCALINGS, *_SUMS, "mul", "select_n", "sharding_constraint", "stop_gradient"}
+)
 # The zeros of a factor are worth reading if a sum has more terms than this,
 _SHORT_SUM = 8
 # or if the array has more entries than this for each variable, as a matrix of all pairs has.

@@ -37,6 +37,7 @@ class Facts:
     Attributes:
         value: Gives the array, unless its origin is unknown.
         nonzero: Gives a mask of the entries that can differ from zero, or `None` for all.
+        is_rounded: Whether it comes from arithmetic, whose last digits a compiler may change.
         sets: The entries of the program's input on which each entry depends, or `None`.
     """
 
@@ -44,6 +45,7 @@ class Facts:
     origin: Origin = Origin.UNKNOWN
     value: Callable[[], Any] = _nothing
     nonzero: Callable[[], np.ndarray | None] = _nothing
+    is_rounded: bool = False
     sets: Sets | None = None
 
     @property
@@ -51,12 +53,18 @@ class Facts:
         return self.origin < Origin.UNKNOWN
 
     @classmethod
-    def computed(cls, shape: tuple[int, ...], origin: Origin, value: Callable[[], Any]) -> "Facts":
+    def computed(
+        cls,
+        shape: tuple[int, ...],
+        origin: Origin,
+        value: Callable[[], Any],
+        is_rounded: bool = False,
+    ) -> "Facts":
         if origin == Origin.UNKNOWN:
             return cls(shape)
         value = cache(value)
         nonzero = (lambda: np.asarray(value()) != 0) if origin == Origin.EXACT else _nothing
-        return cls(shape, origin, value, nonzero)
+        return cls(shape, origin, value, nonzero, is_rounded)
 
     @classmethod
     def built_in(cls, array: Any) -> "Facts":

@@ -19,7 +19,7 @@ MOVES: dict[str, int | None] = {
     **dict.fromkeys(("broadcast_in_dim", "tile", "gather", "dynamic_slice"), 1),
 }
 # For each, which operand holds the updates.
-SCATTERS = {"scatter": 2, "scatter-add": 2, "scatter_add": 2, "scatter-sub": 2, "scatter_sub": 2}
+SCATTERS = {f"scatter{kind}": 2 for kind in ("", "-add", "_add", "-sub", "_sub", "-mul", "_mul")}
 SCATTERS["dynamic_update_slice"] = 1
 
 

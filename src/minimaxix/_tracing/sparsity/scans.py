@@ -14,7 +14,9 @@ from jax.extend.core import JaxprEqn
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
+from ..program import COMPARISONS
 from ..walker import Closed, Scan, as_evaluation, as_scan, interpret, shape_of
+from .coefficients import beyond_doubt, is_float, jumps
 from .facts import Facts, Origin
 from .sets import Algebra, Sets, check_size, links, stacked
 
@@ -24,6 +26,8 @@ Inputs = frozenset[int]
 # If the carries of all the steps have more entries than this for each variable, as when a loop
 # fills an array, the steps are walked one by one.
 _MOST_CARRIED = 64
+# An index that a scan rounds from a float reads this input, which is never known.
+_DOUBT = frozenset([-1])
 
 
 def through_scan(
@@ -33,10 +37,14 @@ def through_scan(
     scan: Scan,
     inputs: list[Facts],
 ) -> list[Facts]:
+    if not scan.steps:
+        emitted = map(shape_of, eqn.outvars[scan.n_carried :])
+        return [*inputs[scan.n_constants :][: scan.n_carried], *map(Facts, emitted)]
     reads = _reads_of_scan(scan, len(inputs))
-    recorded = partial(_recorded, eqn, scan, inputs, reads)
+    inputs_and_doubt = [*inputs, Facts(())]
+    recorded = partial(_recorded, eqn, scan, inputs_and_doubt, reads)
     outputs = [recorded(index, shape_of(var), False) for index, var in enumerate(eqn.outvars)]
-    moves = [any(inputs[index].sets is not None for index in read) for read in reads]
+    moves = [any(inputs_and_doubt[index].sets is not None for index in read) for read in reads]
     if not any(moves):
         return outputs
     carry = inputs[scan.n_constants :][: scan.n_carried]
@@ -57,7 +65,7 @@ def _step_by_step(run: Run, algebra: Algebra, scan: Scan, inputs: list[Facts]) -
     def item(facts: Facts, step: int) -> Facts:
         size, value = math.prod(facts.shape[1:]), lambda: np.asarray(facts.value())[step]
         if facts.sets is None:
-            return Facts.computed(facts.shape[1:], facts.origin, value)
+            return Facts.computed(facts.shape[1:], facts.origin, value, facts.is_rounded)
         return Facts(facts.shape[1:], sets=facts.sets[step * size : (step + 1) * size])
 
     start, end = scan.n_constants, scan.n_constants + scan.n_carried
@@ -160,7 +168,15 @@ def _recorded(
 
     origin = max((inputs[k].origin for k in reads[index]), default=Origin.EXACT)
     origin = Origin.UNKNOWN if eqn.effects else origin
-    return Facts.computed(shape, origin, lambda: run({k: inputs[k].value() for k in reads[index]}))
+    read = sorted(reads[index])
+    of_values = lambda values: [run(dict(zip(read, values, strict=True)))]
+    if is_float(eqn.outvars[index]):
+        return Facts.computed(
+            shape, origin, lambda: of_values([inputs[k].value() for k in read])[0], True
+        )
+    return Facts.computed(
+        shape, origin, lambda: beyond_doubt(of_values, [inputs[k] for k in read])[0]
+    )
 
 
 def _reads(closed: Closed, inputs: Sequence[Inputs]) -> list[Inputs]:
@@ -172,7 +188,8 @@ def _reads(closed: Closed, inputs: Sequence[Inputs]) -> list[Inputs]:
             return _reads(body, given)
         if (scan := as_scan(eqn)) is not None:
             return list(map(union, _reads_of_scan(scan, len(given))))
-        return [union(range(len(given)))] * len(eqn.outvars)
+        is_doubtful = jumps(eqn) and eqn.primitive.name not in COMPARISONS
+        return [union(range(len(given))) | (_DOUBT if is_doubtful else set())] * len(eqn.outvars)
 
     constants: list[Inputs] = [frozenset()] * len(closed.constants)
     return interpret(closed.jaxpr, [*constants, *inputs], apply, lambda _: frozenset())

@@ -9,8 +9,8 @@ from scipy import sparse
 
 Sets = Any  # a `scipy.sparse.csr_array` of truth values
 
-# No operation may handle more members than this, which fill about a gigabyte.
-_MOST_MEMBERS = 10**8
+# An array with more entries is not followed, as their numbers alone would fill half a gigabyte.
+_LARGEST_ARRAY = 10**8
 
 
 class TooDenseError(Exception):
@@ -18,7 +18,7 @@ class TooDenseError(Exception):
 
 
 def check_size(shape: Sequence[int]) -> None:
-    if math.prod(shape) > _MOST_MEMBERS:
+    if math.prod(shape) > _LARGEST_ARRAY:
         raise TooDenseError
 
 
@@ -44,10 +44,11 @@ def lengths(sets: Sets) -> np.ndarray:
 
 
 class Algebra(NamedTuple):
-    """Operations that give up before they build sets with a mean length above `longest`."""
+    """Operations that give up before they exceed a mean length of `longest`, or `most` members."""
 
     width: int
     longest: int
+    most: int
 
     def empty(self, size: int) -> Sets:
         return sparse.csr_array((size, self.width), dtype=bool)
@@ -72,7 +73,7 @@ class Algebra(NamedTuple):
         """The sets of an array that is broadcast."""
         if math.prod(old) == math.prod(new):
             return sets
-        check_size(new)
+        self.afford(sets.nnz * (math.prod(new) // math.prod(old)), math.prod(new))
         return self.taken(sets, np.broadcast_to(places(old), new))
 
     def pooled(self, sets: Sets, shape: Sequence[int], axes: Any) -> tuple[Sets, np.ndarray]:
@@ -84,5 +85,5 @@ class Algebra(NamedTuple):
         return self.united(choice, sets), np.broadcast_to(pools, shape)
 
     def afford(self, members: Any, size: int) -> None:
-        if members > min(self.longest * max(size, self.width), _MOST_MEMBERS):
+        if members > min(self.longest * max(size, self.width), self.most):
             raise TooDenseError
