@@ -12,6 +12,7 @@ nav:
   - From fminimax or SciPy: migrating.md
   - NumPy code and simulators: black-boxes.md
   - Bands and complex values: bands.md
+  - Large problems: large-problems.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md
   - Derivatives: derivatives.md
@@ -23,7 +24,6 @@ nav:
   - Architecture: architecture.md
   - Methods:
       - methods/interior-point.md
-      - methods/banded.md
       - methods/smoothing.md
       - methods/quasi-newton.md
       - methods/qp-free.md
@@ -40,7 +40,7 @@ nav:
       - benchmarks/fits.md
       - benchmarks/inequalities.md
       - benchmarks/bands.md
-      - benchmarks/chains.md
+      - benchmarks/sparse.md
       - benchmarks/smoothing.md
       - benchmarks/black_boxes.md
       - benchmarks/adjoints.md

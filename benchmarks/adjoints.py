@@ -10,7 +10,8 @@ import minimaxix as mx
 from .designs import designs
 from .tables import duration, print_table
 
-BUDGET = 400  # simulations, for each solver
+BUDGET = 400  # simulations
+LEAD = 3  # MMA gets so many times as many, to show whether it needs them
 NEAR, FEASIBLE = 1e-3, 1e-6
 
 
@@ -53,11 +54,12 @@ def theirs(design, simulate, budget):
 def needed(curve, value):
     """The simulations after which `curve` is within `NEAR` of `value`."""
     reached = np.flatnonzero(curve <= value + NEAR * abs(value))
-    return reached[0] + 1 if reached.size else f"over {curve.size}"
+    return int(reached[0]) + 1 if reached.size else f"over {curve.size}"
 
 
 def compare(design):
-    curves = [progress(design, solve, BUDGET) for solve in (ours, theirs)]
+    curves = [progress(design, ours, BUDGET)]
+    curves.append(progress(design, theirs, max(BUDGET, LEAD * needed(curves[0], curves[0][-1]))))
     ends = [curve[-1] for curve in curves]
     counts = [" / ".join(str(needed(c, level)) for c in curves) for level in sorted(ends)]
     return [design.name, design.x0.size, *counts, " / ".join(f"{end:.6g}" for end in ends)]

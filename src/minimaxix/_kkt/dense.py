@@ -12,6 +12,7 @@ from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.compiling import compiled_once, replaced_if
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
+from .._linalg.stacks import cut, join
 from .._model.problem import Problem
 from .protocol import Form, Move
 
@@ -50,11 +51,16 @@ class DenseSystem(DenseJacobian):
     rows: Array
     hessian: Array
     is_single: bool = field(default=False, metadata={"static": True})
+    # For each function, its outputs and how many rows each has; nothing unless that saves time.
+    copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def at(cls, problem: Problem, x: Array, multipliers: Array) -> "DenseSystem":
         rows, jacobian, hessian = problem.derivatives(x, multipliers)
-        return cls(jacobian, rows, hessian, problem.is_single)
+        counts = [1 if mirror is None else 2 for mirror in problem.mirrors]
+        copies = tuple((len(p) // k, k) for p, k in zip(problem.split(rows), counts, strict=True))
+        is_worthwhile = problem.is_costly and max(counts) > 1
+        return cls(jacobian, rows, hessian, problem.is_single, copies if is_worthwhile else ())
 
     @property
     def curvature(self) -> Array:
@@ -86,7 +92,9 @@ class DenseSystem(DenseJacobian):
             return SmallFactor(*accurate(columns), root)
         exact = jnp.zeros(len(columns), columns.dtype)
         if len(columns) <= UNROLLED_ORDER:
-            table, error = _inverted(columns, *_formed(columns, curvature))
+            table, error = _inverted(
+                columns, *_formed(columns, curvature, self._gram(columns, form))
+            )
             is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
             return SmallFactor(*replaced_if(is_lost, accurate, columns, (table, exact)), root)
 
@@ -94,10 +102,25 @@ class DenseSystem(DenseJacobian):
             (table, errors), (n, m) = accurate(columns), columns.shape
             return table[:, :m], table[:, m : m + n], errors
 
-        lower, error = _triangular(*_formed(columns, curvature))
+        lower, error = _triangular(*_formed(columns, curvature, self._gram(columns, form)))
         is_lost = error > _CHOLESKY_ERROR
         parts = replaced_if(is_lost, in_parts, columns, (columns, lower, exact))
         return LargeFactor(*parts, root, ~is_lost)
+
+    def _gram(self, columns: Array, form: Form) -> Array:
+        """B'B. An output and its mirror image have one product in x, with their weights added."""
+        if not self.copies:
+            return matmul(columns, columns.T)
+        lengths, count = [size * k for size, k in self.copies[:2]], len(form.ties)
+        each = zip(
+            cut(self.matrix, *lengths), cut(form.weights, *lengths), self.copies, strict=True
+        )
+        folded = join(
+            rows[:size] * jnp.sqrt(weights.reshape(k, size).sum(axis=0))[:, None]
+            for rows, weights, (size, k) in each
+        )
+        of_levels = jnp.stack([matvec(columns, level) for level in columns[:count]])
+        return jnp.block([[of_levels], [of_levels[:, count:].T, folded.T @ folded]])
 
 
 class SmallFactor(NamedTuple):
@@ -156,9 +179,9 @@ def _unweighted(rows: Array, root: Array) -> Array:
     return jnp.where(root > 0, rows / root, 0)
 
 
-def _formed(columns: Array, curvature: Array) -> tuple[Array, Array]:
+def _formed(columns: Array, curvature: Array, gram: Array) -> tuple[Array, Array]:
     """K with its rounding added to its diagonal, and that rounding."""
-    limits, gram = jnp.finfo(columns.dtype), matmul(columns, columns.T)
+    limits = jnp.finfo(columns.dtype)
     sizes = diagonal(gram) + jnp.abs(diagonal(curvature))
     rounding = _ROUNDINGS * float(limits.eps) * sum(columns.shape) ** 0.5 * sizes
     return _plus_diagonal(curvature + gram, rounding + float(limits.tiny / limits.eps)), rounding

@@ -18,6 +18,8 @@ from .._tracing.rewriting import guarded, perturbed, softened
 
 # With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
 TINY_JACOBIAN = 256
+# With more multiplications in J'J, a step's products of matrices are worth more kernels to compile.
+_COSTLY = 10**6
 
 
 @jax.tree_util.register_dataclass
@@ -105,6 +107,10 @@ class Problem:
         return float(jnp.finfo(self.dtype).eps)
 
     @property
+    def is_costly(self) -> bool:
+        return self.n**2 * self.n_rows > _COSTLY
+
+    @property
     def has_bounds(self) -> bool:
         return self.lower is not None or self.upper is not None
 
@@ -187,9 +193,12 @@ class Problem:
         """The dense Jacobian of the rows, each function by the mode that suits its shape."""
         return join(self._mirrored([self._jacobian(index, x) for index in range(3)]))
 
-    @compiled_once
     def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
+        # Without a fence, XLA moves what is constant, such as a linear Jacobian, out of the loop.
+        return (_unfenced if self.is_costly else _fenced)(self, x, multipliers)
+
+    def _derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         if not (self.has_forward_mode and self.has_reverse_mode):
             hessian = self.hessian(x, self._of_cones(x, multipliers))
             return self.rows(x), self.jacobian(x), _finite(hessian)
@@ -330,6 +339,9 @@ class Problem:
     def _folded(self, multipliers: Array) -> list[Array]:
         """For each program, one multiplier for each of its outputs."""
         return list(map(fold, self.split(multipliers), self.mirrors))
+
+
+_fenced, _unfenced = compiled_once(Problem._derivatives), jax.jit(Problem._derivatives)
 
 
 def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:

@@ -34,14 +34,14 @@ class InteriorPoint(Method):
     """The default: a primal-dual interior-point method with exact Hessians.
 
     It takes every kind of constraint, from any start, and never evaluates a function outside
-    the bounds. Each step factors one n-by-n matrix. By default `tol` is 1e-8 in float64 and
-    5e-5 in float32, and `max_steps` is 500.
+    the bounds. Each step factors one n-by-n matrix, whose sparsity it finds by itself above 100
+    variables. By default `tol` is 1e-8 in float64 and 5e-5 in float32, and `max_steps` is 500.
 
     Attributes:
-        bandwidth: For a chain, the greatest distance in the flattened x between two variables
-            that share a second derivative, a constraint or a component. A function with at most
-            32 outputs may return sums over the whole chain. Time and memory are then linear in
-            n. A bandwidth that is too small ends the solve as `STALLED`.
+        bandwidth: Needed only for a chain whose structure is not found: the greatest distance in
+            the flattened x between two variables that share a second derivative, a constraint or a
+            component. A function with at most 32 outputs may return sums over the whole chain. A
+            bandwidth that is too small ends the solve as `STALLED`.
     """
 
     bandwidth: int | None = None
@@ -59,7 +59,7 @@ class InteriorPoint(Method):
         if not 0 <= given <= _WIDEST_BAND:
             raise ValueError(
                 f"bandwidth must be from 0 to {_WIDEST_BAND}; got {given}. For wider coupling,"
-                " leave it out, or use method=mx.Smoothing()."
+                " leave it out."
             )
         object.__setattr__(self, "bandwidth", int(given))
 

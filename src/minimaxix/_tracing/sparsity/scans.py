@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import pairwise
 from operator import or_
 from typing import Any
 
@@ -114,7 +115,7 @@ def _at_once(
         replacements += parts if size else []
     whole = _resolved(algebra, stacked(found), stacked(replacements))
     ends = np.cumsum([0, *(sets.shape[0] for sets in found)])
-    return [whole[first:last] for first, last in zip(ends, ends[1:], strict=False)]
+    return [whole[first:last] for first, last in pairwise(ends)]
 
 
 def _resolved(algebra: Algebra, sets: Sets, replacements: Sets) -> Sets:
