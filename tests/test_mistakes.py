@@ -60,7 +60,10 @@ MISTAKES = {
     "method class": ({"method": mx.InteriorPoint}, r"write mx.InteriorPoint\(\)"),
     "method name": ({"method": "SLSQP"}, "method must be an mx.Method"),
     "warm_start": ({"warm_start": np.ones(3)}, "warm_start .*pass it as x0"),
-    "too large": ({"x0": np.ones(200_000)}, "at most 10000.*bandwidth.*Smoothing"),
+    "too large": (
+        {"fun": jnp.cumsum, "x0": np.ones(200_000)},
+        "at most 10000.*bandwidth.*Smoothing",
+    ),
 }
 
 

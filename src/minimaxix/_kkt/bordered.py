@@ -84,10 +84,10 @@ class BorderedFactor(NamedTuple):
             return responses, inverse_factor(schur + jnp.diag(anchors + floor))
 
         unused = lambda: tuple(jnp.zeros((len(own), size), sizes.dtype) for size in (n, len(own)))
-        eliminated = lax.cond(inner.is_valid, of_border, unused)
+        responses, of_schur = lax.cond(inner.is_valid, of_border, unused)
         # Without a floor, rounding noise would send the solution far along a null direction of J.
         form = form._replace(diagonal=form.diagonal + _least_share(sizes) * rounding)
-        return cls(inner, *eliminated, system, form, rounding, border)
+        return cls(inner, responses, of_schur, system, form, rounding, border)
 
     @property
     def is_definite(self) -> Array:

@@ -47,7 +47,7 @@ def derivative_patterns(problem: Problem, readings: Readings) -> tuple[Sets, Set
 
     def products(*inputs: Any) -> Any:
         *leaves, x, multipliers, direction = inputs
-        general = replace(problem, constants=structure.unflatten(leaves), mirror=None)
+        general = replace(problem, constants=jax.tree.unflatten(structure, leaves), mirror=None)
         _, slopes, bending = general.along(x, multipliers, direction)
         return join(slopes), bending
 

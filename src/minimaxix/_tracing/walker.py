@@ -151,6 +151,10 @@ def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
 
 
+def dtype_of(atom: Any) -> Any:
+    return atom.aval.dtype
+
+
 def variables_among(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 

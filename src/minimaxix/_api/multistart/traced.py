@@ -1,5 +1,6 @@
 """Drive the chunks from inside a compiled loop, for `jit`, `vmap` and `grad`."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ def drive_in_a_loop(task: Task, starts: Any, chunking: Chunking) -> Multistart:
 
 def _loop(chunking: Chunking, total: int, task: Task, starts: Any) -> Multistart:
     starts = lax.stop_gradient(starts)
-    chunking = Chunking(min(chunking.batch_size, -(-total // chunking.devices)), chunking.mesh)
+    chunking = replace(chunking, batch_size=min(chunking.batch_size, -(-total // chunking.devices)))
 
     def solve(first: Array) -> Outcome:
         indices = jnp.minimum(first + jnp.arange(chunking.capacity), total - 1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..walker import bind, shape_of
+from ..walker import bind, dtype_of, shape_of
 from .facts import Facts, Origin, if_sparse
 from .moves import as_floats, as_numbers
 from .sets import Algebra, Sets, links, places
@@ -141,7 +141,7 @@ def convolved(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets
     signal, kernel = inputs
     if kernel.sets is not None:
         raise NotImplementedError
-    dtype, size = eqn.invars[0].aval.dtype, math.prod(shape_of(eqn.outvars[0]))  # type: ignore[attr-defined]
+    dtype, size = dtype_of(eqn.invars[0]), math.prod(shape_of(eqn.outvars[0]))
     across = eqn.params["dimension_numbers"].rhs_spec[0]
     taps = places([1 if axis == across else length for axis, length in enumerate(kernel.shape)])
     algebra.afford(taps.size * size, size)
@@ -149,8 +149,8 @@ def convolved(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets
     for tap in range(taps.size):
         single = np.broadcast_to(taps == tap, kernel.shape).astype(dtype)
         parts.append(as_numbers(bind(eqn, [numbers, single])[0]).ravel())
-    tap, output = np.nonzero((read := np.stack(parts)) >= 0)
-    return [algebra.united(links(output, read[tap, output], (size, numbers.size)), signal.sets)]
+    by, output = np.nonzero((read := np.stack(parts)) >= 0)
+    return [algebra.united(links(output, read[by, output], (size, numbers.size)), signal.sets)]
 
 
 RULES: dict[str, Rule] = {

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..walker import bind, shape_of
+from ..walker import bind, dtype_of, shape_of
 from .arithmetic import ELEMENTWISE, elementwise_mask
 from .facts import Facts, Origin
 from .moves import MOVES, moved_mask
@@ -21,7 +21,7 @@ _ROUNDINGS = 16
 
 
 def is_float(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    return jnp.issubdtype(dtype_of(atom), jnp.floating)
 
 
 def jumps(eqn: JaxprEqn) -> bool:
@@ -76,5 +76,5 @@ def _mask(eqn: JaxprEqn, inputs: list[Facts], output: int) -> np.ndarray | None:
         return None
     last = np.ones(inputs[2].shape) if is_scatter else inputs[1].nonzero()
     operands = [first, inputs[1].value(), last] if is_scatter else [first, last]
-    typed = [np.asarray(a, atom.aval.dtype) for a, atom in zip(operands, eqn.invars, strict=True)]  # type: ignore[attr-defined]
+    typed = [np.asarray(a, dtype_of(atom)) for a, atom in zip(operands, eqn.invars, strict=True)]
     return np.asarray(bind(eqn, typed)[0]) != 0  # sums of ones, which cannot cancel

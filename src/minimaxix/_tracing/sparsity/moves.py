@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..walker import bind, shape_of
+from ..walker import bind, dtype_of, shape_of
 from .facts import Facts
 from .sets import Algebra, Sets, TooDenseError, check_size, links, places, stacked
 
@@ -97,7 +97,7 @@ def _sources(eqn: JaxprEqn, numbers: list[np.ndarray], indices: list[Any]) -> li
 
 def _indices(eqn: JaxprEqn, inputs: list[Facts], which: Any) -> tuple[list[Any], list[int]]:
     """The indices, with zeros for those that are not known, and the axes that those run along."""
-    given = [(inputs[index], eqn.invars[index].aval.dtype) for index in which]  # type: ignore[attr-defined]
+    given = [(inputs[index], dtype_of(eqn.invars[index])) for index in which]
     indices = [np.asarray(f.value() if f.is_known else np.zeros(f.shape), t) for f, t in given]
     if (numbers := eqn.params.get("dimension_numbers")) is None:  # an index for each axis
         return indices, [axis for axis, (facts, _) in enumerate(given) if not facts.is_known]
@@ -114,7 +114,7 @@ def _targets(eqn: JaxprEqn, numbers: np.ndarray, shape: Any, indices: list[Any])
     dtype = jax.dtypes.canonicalize_dtype(float)
     settings = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
     added = lambda new: jax.lax.scatter_add(
-        np.zeros(numbers.shape, dtype), *indices, new, **settings
+        np.zeros(numbers.shape, dtype), indices[0], new, **settings
     )
     pull = jax.vjp(added, np.zeros(shape, dtype))[1]
     return as_numbers(pull(as_floats(numbers, dtype))[0])

@@ -153,11 +153,11 @@ def _recorded(
 
     @jax.jit  # which drops all that the output does not need
     def run(known: dict[int, Any]) -> Any:
-        types = [atom.aval for atom in eqn.invars]
+        types: list[Any] = [atom.aval for atom in eqn.invars]
         given = [
             jnp.asarray(known[k], t.dtype) if k in known else jnp.zeros(t.shape, t.dtype)
             for k, t in enumerate(types)
-        ]  # type: ignore[attr-defined]
+        ]
 
         def step(carry: list[Any], items: list[Any]) -> Any:
             outputs = _body(scan, *given[:start], *carry, *items)
@@ -184,7 +184,9 @@ def _reads(closed: Closed, inputs: Sequence[Inputs]) -> list[Inputs]:
     """For each output, the union of the `inputs` that go into it."""
 
     def apply(eqn: JaxprEqn, given: list[Inputs]) -> list[Inputs]:
-        union = lambda which: reduce(or_, (given[index] for index in which), frozenset())
+        union: Callable[[Any], Inputs] = lambda which: reduce(
+            or_, (given[index] for index in which), frozenset()
+        )
         if (body := as_evaluation(eqn)) is not None:
             return _reads(body, given)
         if (scan := as_scan(eqn)) is not None:
