@@ -82,3 +82,16 @@ def test_an_exponential_constraint_from_perturbed_starts():
     problem = mx.problems.get("tfi1")
     starts = problem.x0[None] * uniform(0.5, 1.5, 60, 3)
     assert solved(problem.fun, starts, problem.optimum, **problem.options).steps.mean() < 20
+
+
+def test_an_idle_component_that_falls_ever_faster():
+    fun = lambda x: jnp.array([x[0] ** 2, (x[0] - 2) ** 2, -jnp.exp(x[1])])
+    solved(fun, uniform(-3, 30, 60, 2), 1)
+
+
+def test_an_inflection_of_the_violation_is_mostly_passed():
+    starts = np.c_[uniform(-0.4, -0.1, 2000), np.ones(2000)]
+    solve = lambda x0: mx.solve(lambda x: x[0] + x[1] ** 2, x0, ineq=lambda x: 1 - x[0] ** 9)
+    sols = jax.vmap(solve)(starts)
+    np.testing.assert_allclose(sols.value[sols.success], 1, rtol=1e-6)
+    assert np.mean(sols.success) > 2 / 3

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .batches import loops_over_batches
+from .batches import FUSES_LOOPS, loops_over_batches
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -76,6 +76,8 @@ def replaced_if(
     condition: Array, function: Callable[[Any], Tree], given: Any, otherwise: Tree
 ) -> Tree:
     """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
+    if FUSES_LOOPS and loops_over_batches():  # there is no such batch
+        return lax.cond(condition, lambda: function(given), lambda: otherwise)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         is_due, inside = lax.optimization_barrier((state[0], given))  # so it stays in the loop
