@@ -20,8 +20,10 @@ def containing(paths, text):
 def as_a_user(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    jax.config.update("jax_enable_x64", False)  # a page that needs it has to say so
     with jax.numpy_rank_promotion("allow"):
         yield
+    jax.config.update("jax_enable_x64", True)
 
 
 MANUAL = containing(ROOT.glob("docs/**/*.md"), "```python")

@@ -86,7 +86,9 @@ def test_an_exponential_constraint_from_perturbed_starts():
 
 def test_an_idle_component_that_falls_ever_faster():
     fun = lambda x: jnp.array([x[0] ** 2, (x[0] - 2) ** 2, -jnp.exp(x[1])])
-    solved(fun, uniform(-3, 30, 60, 2), 1)
+    sols = jax.vmap(lambda x0: mx.solve(fun, x0))(uniform(-3, 30, 200, 2))
+    np.testing.assert_allclose(sols.value[sols.success], 1, rtol=1e-6)
+    assert np.mean(sols.success) > 0.9
 
 
 def test_an_inflection_of_the_violation_is_mostly_passed():

@@ -26,8 +26,8 @@ _PANDAS = (
     "combines x with a pandas object that JAX cannot take. Call its .to_numpy() where it meets x."
 )
 _SPARSE = (
-    "combines x with a SciPy sparse matrix. Use its .toarray(), or"
-    " jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)."
+    "combines x with a SciPy sparse matrix. Use"
+    " jax.experimental.sparse.BCOO.from_scipy_sparse(matrix), or its .toarray() if it is small."
 )
 _LOOKUP = "indexes a NumPy array with a traced integer. Index jnp.asarray(array) instead."
 _SIZE = "uses a traced value as a size. Pass the size in args as a Python int, or close over it."

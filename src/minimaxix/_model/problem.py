@@ -353,7 +353,7 @@ def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Ar
         column = _finite(jax.jvp(function, (x,), (is_next.astype(x.dtype),))[1])
         return jnp.where(is_next[None, :], column[:, None], jacobian), is_lost & ~is_next
 
-    is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(x))
+    is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(function(x)))
     return jax.lax.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
 
 

@@ -66,7 +66,7 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
         return solutions
 
     within_mesh = nullcontext() if chunking.mesh is None else jax.set_mesh(chunking.mesh)
-    limit = _FIRST_LIMIT if chunking.in_lockstep and is_local else int(task.max_steps)
+    limit = _FIRST_LIMIT if chunking.in_lockstep and is_threaded else int(task.max_steps)
     by_the_clock = is_threaded and not chunking.in_lockstep
     with ProgressBar(total, progress) as bar, within_mesh:
         while (waiting := np.flatnonzero(is_open)).size:

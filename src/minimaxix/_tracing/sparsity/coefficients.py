@@ -21,7 +21,7 @@ _ROUNDINGS = 16
 
 
 def is_float(atom: Any) -> bool:
-    return jnp.issubdtype(dtype_of(atom), jnp.floating)
+    return jnp.issubdtype(dtype_of(atom), jnp.inexact)
 
 
 def jumps(eqn: JaxprEqn) -> bool:
