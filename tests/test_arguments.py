@@ -259,6 +259,7 @@ def test_a_refilled_buffer_is_rounded_afresh(written, in_32_bits):
         assert mx.solve(fun, 5.0, args=(1.0, buffer)).x == pytest.approx(centre, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_buffer_may_be_refilled_before_the_pullback():
     buffer = aligned(2)
     buffer[:] = 1, 3

@@ -138,5 +138,6 @@ def test_the_least_recent_solver_is_freed_whatever_the_thread():
 
     full = executables_after(range(CAPACITY))
     solvers = [weakref.ref(compiled(evaluate, task_for(k))) for k in range(CAPACITY)]
-    assert executables_after([0, *range(CAPACITY, CAPACITY + 8)]) <= full
+    executables_after([0])  # by itself, or a new solver could overtake it
+    assert executables_after(range(CAPACITY, CAPACITY + 8)) <= full
     assert [k for k, solver in enumerate(solvers) if solver() is None] == list(range(1, 9))

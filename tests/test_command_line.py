@@ -12,6 +12,7 @@ def fields(output):
     return {line[:14].strip(): line[15:] for line in output.splitlines()}
 
 
+@pytest.mark.slow
 def test_without_arguments_it_solves_1000_starts(tmp_path):
     command = [sys.executable, "-m", "minimaxix"]
     printed = fields(subprocess.check_output(command, cwd=tmp_path, text=True))

@@ -107,6 +107,7 @@ def nearest_matrix(lb):
     return fminimax(fun, np.zeros((2, 3)), [], [], np.eye(6)[1], -1, lb, [[9, 9, 0], [9, 9, 9]])
 
 
+@pytest.mark.slow
 def test_matrices_are_read_in_column_major_order():
     result = nearest_matrix([-9, -9, 7, -9, -9, -9])
     close(result.x, [[1, 7, 0], [-1, 5, 6]])
@@ -121,6 +122,7 @@ def test_a_short_bound_is_padded_and_a_long_one_cut():
         close(nearest_matrix([-9] * 5 + [7, 8]).x, [[1, 2, 0], [-1, 5, 7]])
 
 
+@pytest.mark.slow
 def test_nonlcon_with_only_an_equality_and_its_tolerance():
     circle = lambda x: ([], x @ x - 2)
     loose = {"OptimalityTolerance": 0.1}

@@ -92,6 +92,7 @@ def test_best_is_differentiable_though_other_starts_fail():
     np.testing.assert_allclose(jax.jacrev(best)(0.25), [LOW, -1 / (12 * LOW**2 - 4)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_threads_inherit_the_precision():
     with jax.enable_x64(False):
         result = mx.multistart(tilted_well, np.linspace(-2, -0.5, 300))

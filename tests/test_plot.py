@@ -64,6 +64,7 @@ def labels(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_convergence_draws_each_run_up_to_its_last_step(ax, batch, single):
     assert mx.plot.convergence({"many": batch, "one": single}, ax=ax) is ax
     assert [line.get_ydata().size for line in ax.lines] == [*batch.steps + 1, single.steps + 1]

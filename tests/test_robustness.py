@@ -37,6 +37,7 @@ def test_units_of_fun_and_x_do_not_matter(factor, offset, units):
 
 
 @pytest.mark.parametrize("origin", [2e3, 1e6])
+@pytest.mark.slow
 def test_an_offset_with_a_distant_origin(origin):
     fun = lambda x, origin: CB2.fun(x - origin) + 1e6
     sol = mx.solve(fun, origin + np.array([1.3, 0.876]), args=(origin,))
@@ -54,6 +55,7 @@ def test_tiny_data_from_a_start_at_zero(dtype, accuracy):
 
 
 @pytest.mark.parametrize("pole", [0.0, 1.0])
+@pytest.mark.slow
 def test_a_pole_is_no_minimum(pole):
     fun = lambda x, pole: jnp.log(x[0] - pole) + x[1] ** 2
     assert not mx.solve(fun, [2, 1], args=(pole,), bounds=([pole, None], None)).success

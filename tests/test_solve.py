@@ -80,6 +80,7 @@ def test_64_bit_mode_off():
         assert float(sol.value) == pytest.approx(CB2.optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_one_argument_and_scipys_bounds_have_their_obvious_meaning():
     sol = mx.solve(lambda x, p: (x - p) ** 2, np.zeros(2), args=3.0, bounds=Bounds(-1, 1))
     np.testing.assert_allclose(sol.x, 1, atol=1e-6)

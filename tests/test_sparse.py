@@ -162,6 +162,7 @@ def test_without_the_extra_a_grid_is_still_solved(least_load):
     assert_allclose(sol.value, least_load, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_shuffled_chain_above_the_dense_limit():
     problem = shuffled_chain(12_000)
     solve = jax.jit(lambda x0: mx.solve(problem.fun, x0, **problem.options))

@@ -42,6 +42,7 @@ def single_steps(method, constraints):
 
 
 @both_forms(mx.QPFree)
+@pytest.mark.slow
 def test_hans_direction_descends(method):
     steps = list(single_steps(method, constraints=0))
     assert len(steps) > 200
@@ -75,6 +76,7 @@ def test_a_feasible_point_stays_feasible_and_the_violation_falls_until_then(meth
 
 
 @both_forms(mx.SubFeasible)
+@pytest.mark.slow
 def test_jians_count_of_satisfied_constraints_never_falls(method):
     counts = np.array([np.sum(step.c <= ROUNDING, axis=1) for step in single_steps(method, 4)])
     assert np.all(counts[:, 1] >= counts[:, 0])
@@ -82,6 +84,7 @@ def test_jians_count_of_satisfied_constraints_never_falls(method):
 
 
 @pytest.mark.parametrize("kind", [mx.QPFree, mx.GradientProjection, mx.SubFeasible, mx.AdaptiveNCP])
+@pytest.mark.slow
 def test_the_iterates_end_at_a_stationary_point(kind):
     """Each paper's theorem of global convergence."""
     for problem, sol in runs(kind(), 0 if kind is mx.QPFree else 4):

@@ -53,8 +53,7 @@ def _refusal(n: int, lacks_extra: bool) -> str:
         f"x0 has {n} variables, and no sparse structure was found: InteriorPoint then forms dense"
         f" n-by-n matrices and takes at most {DENSE_LIMIT}. If only nearby variables are coupled"
         " and there is no lax.while_loop, use method=mx.InteriorPoint(bandwidth=b). Otherwise use"
-        " method=mx.Smoothing(), or mx.QuasiNewton() for up to some hundreds of rows and no mx.over."
-        " The manual's page on large problems"
-        " lists what makes a problem dense, such as a nonlinear function of a long sum, a traced"
-        " index array, or a loop that could be a jax.vmap."
+        " method=mx.Smoothing(), or mx.QuasiNewton() for up to some hundreds of rows and no band."
+        " The manual's page on large problems lists what makes a problem dense, such as a nonlinear"
+        " function of a long sum, a traced index array, or a loop that could be a jax.vmap."
     )
