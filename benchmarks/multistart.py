@@ -1,7 +1,6 @@
 """Thousands of starts: throughput beside the peers, memory, stragglers, and global optima."""
 
 import importlib
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -67,12 +66,16 @@ def _throughput(solver, name):
 def print_throughput():
     from .peers import casadi_sqp  # here, so that CasADi is not in the memory measured below
 
-    rows, crossings = [], []
-    for name in NAMES:
-        measure = partial(isolated, _throughput, timeout=PEER_TIMEOUT)
-        found = {
-            s: measure(s, name, environment=FOR_SCIPY if s == "slsqp" else {}) for s in SOLVERS
-        }
+    rows, crossings, too_slow = [], [], set()
+
+    def measure(solver, name):
+        if solver == "slsqp":  # the yardstick gets all the time that it needs
+            return isolated(_throughput, solver, name, environment=FOR_SCIPY)
+        return isolated(_throughput, solver, name, timeout=PEER_TIMEOUT)
+
+    for name in NAMES:  # from the smallest up, so a peer that runs out of time is not asked again
+        found = {solver: measure(solver, name) for solver in SOLVERS if solver not in too_slow}
+        too_slow |= {solver for solver, result in found.items() if result is None}
         ours, slsqp = found["multistart"], found["slsqp"]
         for solver, result in found.items():
             if result is None:

@@ -1,5 +1,7 @@
 """Sparse problems with nothing declared: beside sparse IPOPT, and as they grow."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -26,6 +28,7 @@ GROWING = {
     "Shuffled chain, 100 000": (shuffled_chain, 100_000),
     "Plate, 200 by 200": (plate, 200),
 }
+IPOPT_SECONDS = 30.0
 IPOPT_SETTINGS = {
     "monotone": {},
     "adaptive": {"mu_strategy": "adaptive", "nlp_scaling_max_gradient": 100.0},
@@ -54,7 +57,9 @@ def _ours(problem):
 def _best_ipopt(problem):
     flat, runs = flattened(problem), []
     for name, options in IPOPT_SETTINGS.items():
-        solve, set_up = timed(lambda options=options: ipopt.prepare(flat, **options))
+        # A strategy that is slower than an earlier success need not finish.
+        limit = min([IPOPT_SECONDS, *(2 * run[1] for run in runs if not run[0])])
+        solve, set_up = timed(partial(ipopt.prepare, flat, max_wall_time=limit, **options))
         found, warm = timed(solve, flat.x0)
         warm = fastest(solve, flat.x0)[1] if warm < 1 else warm
         runs.append((not found.success, warm, name, found, set_up))
