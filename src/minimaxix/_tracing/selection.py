@@ -52,17 +52,21 @@ def select(program: Program, constants: Sequence[Any], x: Array, indices: Array)
     for leaf, shape in enumerate(shapes):
         if (size := math.prod(shape)) == 0:
             continue
-        positions = jnp.unravel_index(jnp.clip(indices - first, 0, size - 1), shape or (1,))
+        flat = jnp.clip(indices - first, 0, size - 1)
+        positions = jnp.unravel_index(flat, shape) if len(shape) > 1 else (flat,)
         axis = shape.index(max(shape)) if shape else 0
         selector = _Selector(max(shape, default=1), positions[axis])
         output = selector.run(program.jaxpr, inputs)[leaf]
         if output.part is None:
             found = jnp.reshape(output.whole, shape or (1,))[positions]
+        elif len(shape) == 1:
+            found = output.part
         else:
             found = output.part[
                 (*positions[:axis], jnp.arange(indices.size), *positions[axis + 1 :])
             ]
-        result, first = jnp.where(indices >= first, found.astype(x.dtype), result), first + size
+        found = found.astype(x.dtype)
+        result, first = jnp.where(indices >= first, found, result) if first else found, first + size
     return result
 
 
