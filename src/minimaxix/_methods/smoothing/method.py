@@ -1,0 +1,280 @@
+"""`Smoothing`: rounds of descent on a smooth function, between updates of the multipliers."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ..._kkt.matrix_free import MatrixFreeSystem
+from ..._linalg.products import probe, ratio
+from ..._model.problem import Problem
+from ..._optimality.estimate import Estimate, estimate
+from ..._optimality.report import Report
+from ..._tracing.program import Layout
+from ..protocol import Method
+from .box import Box
+from .descent import Driver
+from .merit import Merit
+
+# The first and largest softness: the merit function bends over this fraction of the size of x.
+_SOFTEST = 0.1
+# Random directions for the lengths of the rows' gradients, which are needed only roughly.
+_PROBES = 4
+# A round may not violate a constraint by more than this many sizes of x, or twice as much as it
+# did at first. Further out, a nonconvex objective can outrun the penalty.
+_LEASH = 10
+
+
+class State(NamedTuple):
+    """The end of a round. The pairs are for the components and for the constraints."""
+
+    x: Array
+    merit: Merit
+    softness: Array  # a pair: the width, and the inverse penalty, without their units
+    residuals: Array  # a pair: how far the multipliers were from settled before the round
+    memory: Any
+    gain: Array
+    solved: Array
+    first: Array
+
+
+class Scales(NamedTuple):
+    """Sizes at the start of a round, which take the units out of every setting."""
+
+    length: Array  # of x; a power of two, so that dividing by it is exact
+    slope: Array  # of the weighted components
+    variation: Array  # of F over that length
+    norms: Array  # of the constraints' gradients, never zero
+    force: Array  # of the constraints' gradients times their multipliers
+
+
+@dataclass(frozen=True)
+class Smoothing(Method):
+    """The entropy (log-sum-exp) method with multiplier updates, driven by an optax optimizer.
+
+    Each step runs the optimizer on `mu * log(sum(w * exp(f / mu)))` plus an augmented Lagrangian
+    for the constraints, then replaces the weights w by `softmax(log(w) + f / mu)`. Because the
+    weights converge to the multipliers, mu need not go to zero. It takes every kind of
+    constraint, and its memory is linear in the numbers of variables and of components.
+
+    The default `tol` is 1e-7, or 5e-5 in float32.
+
+    Attributes:
+        optimizer: Any optax optimizer; `None` means `optax.lbfgs()`. It sees parameters
+            structured like `x0`. Build it once: each new optimizer object compiles again.
+
+    Examples:
+        >>> import jax.numpy as jnp, minimaxix as mx
+        >>> fun = lambda x: jnp.array([jnp.sum(x**2), jnp.sum((x - 2) ** 2)]) / x.size
+        >>> sol = mx.solve(fun, jnp.zeros(20_000), method=mx.Smoothing())
+        >>> bool(sol.success), round(float(sol.value), 3)
+        (True, 1.0)
+    """
+
+    optimizer: optax.GradientTransformation | None = None
+
+    patience: ClassVar[int] = 20
+    _follows_changes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
+        if self.optimizer is not None and not all(map(callable, parts)):
+            raise TypeError(
+                "optimizer must be an optax optimizer that has been built, such as optax.lbfgs()"
+                f" or optax.adam(1e-2), or None; got {self.optimizer!r}."
+            )
+
+    @property
+    def is_dense(self) -> bool:
+        return False
+
+    def default_tol(self, dtype: Any) -> float:
+        return 1e-7 if jnp.finfo(dtype).bits == 64 else 5e-5
+
+    def init(self, problem: Problem, x: Array) -> State:
+        if problem.has_bounds and problem.warm_multipliers is None:
+            # Off the bounds, where a log or a square root has no derivative.
+            x = Box.of(problem, problem.typical / 100).inside(x)
+        one, zeros = jnp.ones((), x.dtype), jnp.zeros(problem.n_rows, x.dtype)
+        return State(
+            x=x,
+            merit=Merit(zeros, one, 1 + zeros[problem.n_components :]),
+            softness=jnp.full(2, _SOFTEST, x.dtype),
+            residuals=jnp.full(2, jnp.nan, x.dtype),
+            memory=self._driver(problem).init(x),
+            gain=one,
+            solved=jnp.array(True),
+            first=jnp.array(True),
+        )
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Report]:
+        x, count = state.x, problem.n_components
+        rows = problem.rows(x)
+        updated = state.merit(problem, rows, jnp.max(rows[:count]))[1]
+        multipliers = jnp.where(state.first, _first_multipliers(problem, rows), updated)
+        system = MatrixFreeSystem(problem, x, multipliers)
+        point = seen = estimate(problem, x, rows, multipliers, system, system.curvature)
+        # The check drops the constraints' multipliers under a level objective. Rounds need them.
+        multipliers = point.multipliers.at[count:].set(multipliers[count:])
+        point = point._replace(multipliers=multipliers)
+        gradient = problem.gradient(x, multipliers)
+
+        # A start without slope may be a saddle, from which only a push can get an optimizer away.
+        converged = point.error <= problem.tol
+        push = state.first & (problem.warm_multipliers is None)
+        push &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
+        shift = jnp.maximum(jnp.abs(x), problem.typical) * probe(x.size, x.dtype) / 100
+        state = state._replace(x=problem.clip(jnp.where(push, x + shift, x)))
+
+        scales = _measure(problem, point)
+        resting = replace(problem, live=problem.live & (push | ~converged))
+        return self._round(resting, state, point, scales, gradient), Report(
+            x,
+            rows,
+            multipliers,
+            stalled=state.first & jnp.isnan(point.error),
+            infeasible=_is_infeasible(problem, point, scales, gradient),
+            saddle=push,
+            estimate=seen,
+        )
+
+    def _round(
+        self, problem: Problem, state: State, point: Estimate, scales: Scales, gradient: Array
+    ) -> State:
+        softness, residuals = _adapt(problem, state, point, scales)
+        merit = _next_merit(problem, state, point, scales, softness)
+        # The merit function's largest curvature is about `unit / length**2`.
+        unit, length = scales.variation / jnp.min(softness), scales.length
+        leash = jnp.maximum(_LEASH * length, 2 * _distance(problem, point.rows, scales))
+        z, box = state.x, None
+        if problem.has_bounds:
+            box = Box.of(problem, _SOFTEST * length)
+            z = box.preimage(box.release(z, -gradient / unit * length**2))
+
+        @jax.jit  # traced once for the several places that call it
+        def objective(z: Array) -> tuple[Array, Array]:
+            x, slope = (z, 1) if box is None else box.point(z)
+            rows, pull = _linearise(problem, x)
+            value, multipliers = merit(problem, rows, point.value)
+            value = value / unit
+            gradient = jnp.where(slope == 0, 0, pull(multipliers) * slope) / unit
+            usable = jnp.isfinite(value + jnp.sum(0 * rows) + jnp.sum(gradient**2))
+            usable &= _distance(problem, rows, scales) <= leash
+            return jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0)
+
+        rounding = 8 * jnp.finfo(z.dtype).eps
+        noise = point.noise + rounding * (merit.width + scales.force * length)
+        # Along a nearly level valley, F may be off by the gradient times the size of x. The
+        # multipliers mean little until that is below the gap that they are to close.
+        gap = jnp.maximum(residuals[0] + _gaps(problem, point)[1], problem.tol * point.scale)
+        end = self._driver(problem).descend(
+            objective,
+            z,
+            state.memory,
+            gain=state.gain,
+            length=length,
+            noise=noise / unit,
+            goal=jnp.where(state.first, jnp.inf, gap / unit / length),
+            live=problem.live,
+        )
+        x = end.z if box is None else box.point(end.z)[0]
+        first = jnp.array(False)
+        return State(x, merit, softness, residuals, end.memory, end.gain, end.solved, first)
+
+    def _driver(self, problem: Problem) -> Driver:
+        if self.optimizer is None:
+            # L-BFGS ignores the structure, and one leaf compiles faster than many.
+            return Driver(optax.lbfgs(), Layout.of(problem.typical))
+        return Driver(self.optimizer, problem.programs[0].variables)
+
+
+def _measure(problem: Problem, point: Estimate) -> Scales:
+    x, count = point.x, problem.n_components
+    largest = jnp.max(jnp.abs(x), initial=1)  # keeps the squares from overflowing
+    spread = jnp.maximum(largest * jnp.sqrt(jnp.mean((x / largest) ** 2)), 1)
+    length = jnp.ldexp(jnp.ones_like(spread), jnp.frexp(spread)[1] - 1)
+    directions = probe(_PROBES * x.size, x.dtype).reshape(_PROBES, x.size)
+    changes = jnp.abs(lax.map(lambda d: problem.jacobian_product(x, d), directions))
+    norms = jnp.mean(jnp.where(jnp.isfinite(changes), changes, 0), axis=0)
+    terms = jnp.abs(point.multipliers) * norms
+    slope = jnp.sum(terms[:count])
+    variation = jnp.maximum(slope * length, point.scale)
+    # A constraint that is level here may be steep where it comes to hold.
+    norms = jnp.maximum(norms, jnp.abs(point.rows) / length)[count:]
+    positive = lambda a: jnp.where(a > 0, a, 1)
+    return Scales(length, slope, positive(variation), positive(norms), jnp.sum(terms[count:]))
+
+
+def _first_multipliers(problem: Problem, rows: Array) -> Array:
+    f = rows[: problem.n_components]
+    cold = jnp.pad((f == jnp.max(f)).astype(f.dtype), (0, rows.size - f.size))
+    warm = problem.warm_multipliers
+    return cold if warm is None else jnp.where(jnp.all(jnp.isfinite(warm)), warm, cold)
+
+
+def _distance(problem: Problem, rows: Array, scales: Scales) -> Array:
+    """About how far the worst constraint is from holding, in the units of x."""
+    _, c, h = problem.split(rows)
+    return jnp.max(jnp.concatenate([c, jnp.abs(h)]) / scales.norms, initial=0)
+
+
+def _gaps(problem: Problem, point: Estimate) -> Array:
+    """The complementarity gaps of the components and of the constraints, in the units of F."""
+    count = problem.n_components
+    of_components = jnp.sum(point.multipliers[:count] * (point.value - point.rows[:count]))
+    return jnp.stack([of_components, jnp.sum(jnp.abs(point.multipliers * point.rows)[count:])])
+
+
+def _adapt(problem: Problem, state: State, point: Estimate, scales: Scales) -> tuple[Array, Array]:
+    """Sharpen where the multipliers settle slowly, and soften where the optimizer cannot cope."""
+    count, gaps = problem.n_components, _gaps(problem, point)
+    held = jnp.where(point.multipliers != 0, jnp.abs(point.rows), 0)[count:]
+    slack = jnp.max(held / scales.norms, initial=0)
+    residuals = jnp.stack([gaps[0], jnp.maximum(slack, _distance(problem, point.rows, scales))])
+
+    errors = ratio(jnp.maximum(gaps - point.noise, 0), point.scale)
+    errors = jnp.fmin(errors.at[1].max(point.infeasibility), point.error)
+    slow = (residuals > state.residuals / 4) & (errors > problem.tol / 4)
+    sharpen = slow & (errors >= jnp.where(state.solved, 0.01, 0.5) * point.error)
+    soften = ~state.solved & (errors < 0.1 * point.error)
+    softness = jnp.where(sharpen, state.softness / 4, jnp.where(soften, 2, 1) * state.softness)
+    softness = jnp.clip(softness, 10 * jnp.finfo(problem.dtype).eps, _SOFTEST)
+    # An inexact round can leave a residual small by luck, which is no standard for the next one.
+    standard = jnp.fmax(residuals, jnp.minimum(state.residuals / 8, 30 * residuals))
+    return softness, jnp.where(state.first, jnp.nan, standard)
+
+
+def _next_merit(
+    problem: Problem, state: State, point: Estimate, scales: Scales, softness: Array
+) -> Merit:
+    count = problem.n_components
+    width = softness[0] * scales.variation
+    # A weight that has died could never grow again, so each gets a share that fades with the error.
+    share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / 100
+    share = jnp.maximum(share, jnp.finfo(problem.dtype).eps)
+    share = jnp.where(state.first & (problem.warm_multipliers is None), 1, share)
+    weights = (1 - share) * point.multipliers[:count] + share / count
+    reach = scales.norms * scales.length
+    penalties = scales.variation / reach / reach / softness[1]
+    return Merit(jnp.concatenate([weights, point.multipliers[count:]]), width, penalties)
+
+
+def _is_infeasible(problem: Problem, point: Estimate, scales: Scales, gradient: Array) -> Array:
+    """Farkas's test: a weighted sum of the constraints is positive, and its gradient cancels."""
+    count = problem.n_components
+    excess = jnp.sum(point.multipliers[count:] * point.rows[count:]) / scales.length
+    room = jnp.abs(problem.clip(point.x - jnp.sign(gradient) * scales.length) - point.x)
+    bound = 10 * problem.tol * jnp.minimum(scales.force, excess)
+    remainder = jnp.linalg.norm(gradient / bound * (room / scales.length)) + scales.slope / bound
+    return (remainder < 1) & (bound > 0) & jnp.isfinite(bound)
+
+
+def _linearise(problem: Problem, x: Array) -> tuple[Array, Any]:
+    """The rows, and the map from multipliers to the gradient of the Lagrangian."""
+    if not problem.has_reverse_mode:
+        return problem.rows(x), lambda multipliers: problem.gradient(x, multipliers)
+    rows, pull = jax.vjp(problem.rows, x)
+    return rows, lambda multipliers: pull(multipliers)[0]
