@@ -15,6 +15,7 @@ from .._optimality.report import Report
 
 # The check forms matrices with up to this many entries even for a method that needs none.
 _AFFORDABLE_ENTRIES = 10**7
+_MAX_STEPS = 500  # a backstop: a Newton method that converges mostly takes tens of steps
 
 
 class Method(ABC):
@@ -32,10 +33,12 @@ class Method(ABC):
     """
 
     Report: ClassVar[type[Report]] = Report
-    patience: ClassVar[int] = 30
+    patience: ClassVar[int] = 30  # a method need not improve on its best point at every step
     leaves_saddles: ClassVar[bool] = False
     # Whether the functions may change a little between steps, as soft spectra do.
     _follows_changes: ClassVar[bool] = False
+    # For float64, half its digits. For float32 that would be too few, so about 400 roundings.
+    _default_tols: ClassVar[tuple[float, float]] = 1e-8, 5e-5
 
     @property
     def is_dense(self) -> bool:
@@ -78,8 +81,9 @@ class Method(ABC):
 
     def default_tol(self, dtype: Any) -> float:
         """The tolerance when the caller gives none."""
-        return 1e-8 if jnp.finfo(dtype).bits == 64 else 5e-5
+        double, single = self._default_tols
+        return double if jnp.finfo(dtype).bits == 64 else single
 
     def default_max_steps(self, dtype: Any) -> int:
         """The step limit when the caller gives none."""
-        return 500
+        return _MAX_STEPS

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..._model.evaluations import Evaluations
@@ -26,12 +25,10 @@ class PublishedMethod(Method):
 
     # An early working set can take dozens of short steps to change.
     patience = 60
+    _default_tols = _TOL_FLOAT64, _TOL_FLOAT32
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return Evaluations(values=1)
-
-    def default_tol(self, dtype: Any) -> float:
-        return _TOL_FLOAT64 if jnp.finfo(dtype).bits == 64 else _TOL_FLOAT32
 
     def default_max_steps(self, dtype: Any) -> int:
         return _MAX_STEPS

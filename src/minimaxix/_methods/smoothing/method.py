@@ -19,6 +19,8 @@ from .box import Box
 from .descent import Driver
 from .merit import Merit
 
+# The multipliers converge linearly, so float64 is asked for a digit less than with Newton's method.
+_TOL_FLOAT64, _TOL_FLOAT32 = 1e-7, 5e-5
 # The first and largest softness: the merit function bends over this fraction of the size of x.
 _SOFTEST = 0.1
 # Random directions for the lengths of the rows' gradients, which are needed only roughly.
@@ -76,8 +78,9 @@ class Smoothing(Method):
 
     optimizer: optax.GradientTransformation | None = None
 
-    patience: ClassVar[int] = 20
+    patience: ClassVar[int] = 20  # fewer than usual, since a step is a whole round of updates
     _follows_changes: ClassVar[bool] = True
+    _default_tols = _TOL_FLOAT64, _TOL_FLOAT32
 
     def __post_init__(self) -> None:
         parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
@@ -90,9 +93,6 @@ class Smoothing(Method):
     @property
     def is_dense(self) -> bool:
         return False
-
-    def default_tol(self, dtype: Any) -> float:
-        return 1e-7 if jnp.finfo(dtype).bits == 64 else 5e-5
 
     def init(self, problem: Problem, x: Array) -> State:
         if problem.has_bounds and problem.warm_multipliers is None:

@@ -89,6 +89,8 @@ class AdaptiveNCP(PublishedMethod):
     memory: int = 3
     backtrack_factor: float = 0.5
 
+    _default_tols = _TOL_FLOAT64, _TOL_FLOAT32
+
     def __post_init__(self) -> None:
         settings.check_choice(self, "hessian", "exact", "bfgs")
         settings.check_range(self, "regularisation", 0)
@@ -106,9 +108,6 @@ class AdaptiveNCP(PublishedMethod):
             "backtrack_factor",
         ):
             settings.check_range(self, share, 0, 1)
-
-    def default_tol(self, dtype: Any) -> float:
-        return _TOL_FLOAT64 if jnp.finfo(dtype).bits == 64 else _TOL_FLOAT32
 
     def default_max_steps(self, dtype: Any) -> int:
         return _MAX_STEPS
