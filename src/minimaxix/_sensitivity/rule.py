@@ -13,6 +13,7 @@ from .._driver.exchange import run
 from .._driver.loop import Outcome, Settings
 from .._driver.status import Status
 from .._linalg.batches import case_by_case
+from .._linalg.trees import select
 from .._model.problem import Problem
 from .._model.semi_infinite import SemiInfinite
 from .._optimality.check import Assessment
@@ -68,7 +69,7 @@ def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Moti
     values, changes = [jnp.asarray(leaves[i]) for i in moving], [given[i] for i in moving]
     # Selections on both sides of the linear map keep a failed solve's NaNs in, in either mode.
     gated = [jnp.where(solved, change, jnp.zeros_like(change)) for change in changes]
-    guarded = jax.tree.map(lambda a: jnp.where(solved, a, lax.stop_gradient(a)), result)
+    guarded = select(solved, result, lax.stop_gradient(result))
     point = point._replace(**guarded._asdict())
 
     def others(values: list[Array], changes: list[Array], point: Assessment) -> Motion:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from ..._linalg.trees import select
 from ..._tracing.program import Layout, flatten
 
 # A round ends once the gradient is this fraction of its first, since the multipliers that it
@@ -103,7 +104,7 @@ class Driver:
             if searches:
                 # A rejection ends the round, so the large memory need not be put back.
                 old = old._replace(memory=new.memory)
-            at = jax.tree.map(lambda a, b: a if a is b else jnp.where(accept, a, b), new, old)
+            at = select(accept, new, old)
             if searches:
                 going = jnp.any(at.z != old.z)
                 taken, gain = carry.taken + going, carry.gain
@@ -126,7 +127,7 @@ class Driver:
         else:
             # A fixed learning rate circles the minimum, or leaves it, unless it is cut.
             worse = at.value > first.value + noise
-            at = jax.tree.map(lambda a, b: jnp.where(worse, a, b), first, at)
+            at = select(worse, first, at)
             change = jnp.where(worse, 0.25, jnp.where(4 * rises > taken, 0.5, 1.25))
             gain = jnp.minimum(gain * change.astype(gain.dtype), 1)
         solved = jnp.linalg.norm(at.gradient) <= target
