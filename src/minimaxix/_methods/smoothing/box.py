@@ -11,6 +11,9 @@ from jax import Array
 
 from ..._model.problem import Problem
 
+# A release moves at most the zone over this. That is little, but dx/dz is already a tenth there.
+_RELEASE_DIVISOR = 100
+
 
 class Box(NamedTuple):
     lower: Array
@@ -46,6 +49,6 @@ class Box(NamedTuple):
 
     def release(self, x: Array, descent: Array) -> Array:
         """`x`, moved off the bounds that `descent` points away from: z has no slope on them."""
-        margin = jnp.clip(descent, -self.zone / 100, self.zone / 100)
+        margin = jnp.clip(descent, -self.zone / _RELEASE_DIVISOR, self.zone / _RELEASE_DIVISOR)
         x = jnp.where(margin > 0, jnp.maximum(x, self.lower + margin), x)
         return jnp.where(margin < 0, jnp.minimum(x, self.upper + margin), x)

@@ -19,6 +19,14 @@ _REDUCTION = 0.03
 _UPDATES, _SEARCHES = 100, 400
 # optax's line search trusts slopes once values agree to this fraction of their size.
 _SEARCH_RESOLUTION = 1e-6
+_FURTHEST = 1000  # sizes of x from its start, beyond which a round's scales no longer fit
+# A search that fails outright began too far out for its few cuts, so the gain falls steeply. It
+# recovers by the second factor in each other round, since such a failure may be a passing one.
+_SEARCH_CUT, _SEARCH_RECOVERY = 1000, 10
+# A fixed learning rate leaves the minimum, or circles it, unless it is cut by these factors.
+_AFTER_WORSE, _AFTER_CIRCLING = 0.25, 0.5
+_RECOVERY = 1.25  # of that rate after any other round: slower than the cuts, so that it settles
+_UPDATES_PER_RISE = 4  # with fewer, it is circling; momentum alone causes the odd rise
 
 Objective = Callable[[Array], tuple[Array, Array]]
 
@@ -113,8 +121,7 @@ class Driver:
                 taken, gain = carry.taken + 1, jnp.where(accept, carry.gain, carry.gain / 2)
             going &= taken < (_SEARCHES if searches else _UPDATES)
             going &= jnp.linalg.norm(at.gradient) > target
-            # This far from its start, the round's scales no longer fit.
-            going &= jnp.max(jnp.abs(at.z - first.z)) * stretch < 1000 * length
+            going &= jnp.max(jnp.abs(at.z - first.z)) * stretch < _FURTHEST * length
             return _Carry(at, gain, taken, carry.rises + rose, going)
 
         going = live & jnp.isfinite(value) & jnp.any(first.gradient != 0)
@@ -122,13 +129,15 @@ class Driver:
         at, gain, taken, rises, _ = lax.while_loop(lambda carry: carry.going, update, start)
 
         if searches:
-            # A search that fails outright began too far out for its few cuts.
-            gain = jnp.where((taken == 0) & (rises > 0), gain / 1000, jnp.minimum(10 * gain, 1))
+            has_failed = (taken == 0) & (rises > 0)
+            gain = jnp.where(
+                has_failed, gain / _SEARCH_CUT, jnp.minimum(_SEARCH_RECOVERY * gain, 1)
+            )
         else:
-            # A fixed learning rate circles the minimum, or leaves it, unless it is cut.
             worse = at.value > first.value + noise
             at = select(worse, first, at)
-            change = jnp.where(worse, 0.25, jnp.where(4 * rises > taken, 0.5, 1.25))
+            change = jnp.where(_UPDATES_PER_RISE * rises > taken, _AFTER_CIRCLING, _RECOVERY)
+            change = jnp.where(worse, _AFTER_WORSE, change)
             gain = jnp.minimum(gain * change.astype(gain.dtype), 1)
         solved = jnp.linalg.norm(at.gradient) <= target
         memory = None if kept is None else at.memory

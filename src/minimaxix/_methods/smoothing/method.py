@@ -27,7 +27,27 @@ _SOFTEST = 0.1
 _PROBES = 4
 # A round may not violate a constraint by more than this many sizes of x, or twice as much as it
 # did at first. Further out, a nonconvex objective can outrun the penalty.
-_LEASH = 10
+_LEASH, _LEASH_GROWTH = 10, 2
+# A start moves off a bound or a saddle by its size over this: enough for a slope, yet still nearby.
+_PERTURBATION_DIVISOR = 100
+_ROUNDINGS = 8  # in the merit function's own terms, which the noise of the rows does not cover
+# A residual that falls by less than this factor in a round is slow, and calls for more sharpness,
+_EXPECTED_FALL = 4
+# unless its error is this many times below the tolerance, and so no obstacle to success,
+_TOL_MARGIN = 4
+# or below this share of the whole error. After an unfinished round, sharpness must matter more.
+_RELEVANT, _DOMINANT = 0.01, 0.5
+# Below this share of an unfinished round's error, the optimizer is what lags: softness helps it.
+_MINOR = 0.1
+_SHARPENING, _SOFTENING = 4, 2  # unequal, so that taking turns still sharpens
+_SHARPEST = 10  # machine epsilons: a narrower bend would be lost in the rounding of the rows
+# An inexact round can leave a residual small by luck, so the standard for the next one falls by
+# at most the first factor. A fall that leaves it the second factor above the residual is real.
+_FASTEST_FALL, _MOST_LUCK = 8, 30
+# A weight that has died could never grow again, so up to one part in this is spread evenly.
+_REVIVAL_DIVISOR = 100
+# Farkas's test takes a gradient within this many tolerances for zero, as rounds are inexact.
+_CANCELLED = 10
 
 
 class State(NamedTuple):
@@ -97,7 +117,7 @@ class Smoothing(Method):
     def init(self, problem: Problem, x: Array) -> State:
         if problem.has_bounds and problem.warm_multipliers is None:
             # Off the bounds, where a log or a square root has no derivative.
-            x = Box.of(problem, problem.typical / 100).inside(x)
+            x = Box.of(problem, problem.typical / _PERTURBATION_DIVISOR).inside(x)
         one, zeros = jnp.ones((), x.dtype), jnp.zeros(problem.n_rows, x.dtype)
         return State(
             x=x,
@@ -126,7 +146,11 @@ class Smoothing(Method):
         converged = point.error <= problem.tol
         push = state.first & (problem.warm_multipliers is None)
         push &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
-        shift = jnp.maximum(jnp.abs(x), problem.typical) * probe(x.size, x.dtype) / 100
+        shift = (
+            jnp.maximum(jnp.abs(x), problem.typical)
+            * probe(x.size, x.dtype)
+            / _PERTURBATION_DIVISOR
+        )
         state = state._replace(x=problem.clip(jnp.where(push, x + shift, x)))
 
         scales = _measure(problem, point)
@@ -148,7 +172,7 @@ class Smoothing(Method):
         merit = _next_merit(problem, state, point, scales, softness)
         # The merit function's largest curvature is about `unit / length**2`.
         unit, length = scales.variation / jnp.min(softness), scales.length
-        leash = jnp.maximum(_LEASH * length, 2 * _distance(problem, point.rows, scales))
+        leash = jnp.maximum(_LEASH * length, _LEASH_GROWTH * _distance(problem, point.rows, scales))
         z, box = state.x, None
         if problem.has_bounds:
             box = Box.of(problem, _SOFTEST * length)
@@ -165,7 +189,7 @@ class Smoothing(Method):
             usable &= _distance(problem, rows, scales) <= leash
             return jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0)
 
-        rounding = 8 * jnp.finfo(z.dtype).eps
+        rounding = _ROUNDINGS * jnp.finfo(z.dtype).eps
         noise = point.noise + rounding * (merit.width + scales.force * length)
         # Along a nearly level valley, F may be off by the gradient times the size of x. The
         # multipliers mean little until that is below the gap that they are to close.
@@ -237,13 +261,15 @@ def _adapt(problem: Problem, state: State, point: Estimate, scales: Scales) -> t
 
     errors = ratio(jnp.maximum(gaps - point.noise, 0), point.scale)
     errors = jnp.fmin(errors.at[1].max(point.infeasibility), point.error)
-    slow = (residuals > state.residuals / 4) & (errors > problem.tol / 4)
-    sharpen = slow & (errors >= jnp.where(state.solved, 0.01, 0.5) * point.error)
-    soften = ~state.solved & (errors < 0.1 * point.error)
-    softness = jnp.where(sharpen, state.softness / 4, jnp.where(soften, 2, 1) * state.softness)
-    softness = jnp.clip(softness, 10 * jnp.finfo(problem.dtype).eps, _SOFTEST)
-    # An inexact round can leave a residual small by luck, which is no standard for the next one.
-    standard = jnp.fmax(residuals, jnp.minimum(state.residuals / 8, 30 * residuals))
+    slow = (residuals > state.residuals / _EXPECTED_FALL) & (errors > problem.tol / _TOL_MARGIN)
+    sharpen = slow & (errors >= jnp.where(state.solved, _RELEVANT, _DOMINANT) * point.error)
+    soften = ~state.solved & (errors < _MINOR * point.error)
+    softness = jnp.where(soften, _SOFTENING, 1) * state.softness
+    softness = jnp.where(sharpen, state.softness / _SHARPENING, softness)
+    softness = jnp.clip(softness, _SHARPEST * jnp.finfo(problem.dtype).eps, _SOFTEST)
+    standard = jnp.fmax(
+        residuals, jnp.minimum(state.residuals / _FASTEST_FALL, _MOST_LUCK * residuals)
+    )
     return softness, jnp.where(state.first, jnp.nan, standard)
 
 
@@ -252,8 +278,8 @@ def _next_merit(
 ) -> Merit:
     count = problem.n_components
     width = softness[0] * scales.variation
-    # A weight that has died could never grow again, so each gets a share that fades with the error.
-    share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / 100
+    # The share fades with the error, so that it does not bias the solution.
+    share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / _REVIVAL_DIVISOR
     share = jnp.maximum(share, jnp.finfo(problem.dtype).eps)
     share = jnp.where(state.first & (problem.warm_multipliers is None), 1, share)
     weights = (1 - share) * point.multipliers[:count] + share / count
@@ -267,7 +293,7 @@ def _is_infeasible(problem: Problem, point: Estimate, scales: Scales, gradient: 
     count = problem.n_components
     excess = jnp.sum(point.multipliers[count:] * point.rows[count:]) / scales.length
     room = jnp.abs(problem.clip(point.x - jnp.sign(gradient) * scales.length) - point.x)
-    bound = 10 * problem.tol * jnp.minimum(scales.force, excess)
+    bound = _CANCELLED * problem.tol * jnp.minimum(scales.force, excess)
     remainder = jnp.linalg.norm(gradient / bound * (room / scales.length)) + scales.slope / bound
     return (remainder < 1) & (bound > 0) & jnp.isfinite(bound)
 
