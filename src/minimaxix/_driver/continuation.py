@@ -49,7 +49,7 @@ def with_continuation(method: Method, problem: Problem) -> Method:
 
 def softened_at(problem: Problem, x: Array, softness: Array) -> Problem:
     """The problem with widths that suit its matrices at x."""
-    least = jnp.finfo(x.dtype).tiny ** 0.5
+    least = jnp.finfo(x.dtype).tiny ** 0.5  # for a zero matrix; its square does not underflow
     return replace(problem, widths=tuple(softness * size + least for size in _sizes(problem, x)))
 
 

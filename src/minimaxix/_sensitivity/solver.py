@@ -29,6 +29,16 @@ _SHIFT_GROWTH, _LARGEST_SHIFT = 100, 1e4
 _FAINT = 1e-3
 # The iteration aims no lower than this many machine epsilons.
 _ROUNDINGS = 100
+# Powers of the machine epsilon. The weights leave half the digits to the rows, half to curvature,
+_WEIGHT_EXPONENT = -0.5
+# and a held variable outweighs even them by more than all the digits, so that it does not move.
+_HELD_EXPONENT = -2
+# The first shift is above the rounding of the curvature, and too small to slow the iteration.
+_FIRST_SHIFT_EXPONENT = 0.75
+# The iteration aims at half the digits or more, however rough the point is.
+_GOAL_EXPONENT = 0.5
+# It may fall short of that by rounding. A residual above this power counts as no solution.
+_FAILURE_EXPONENT = 0.3
 
 
 class ActiveSet(NamedTuple):
@@ -57,10 +67,9 @@ def active_set_solver(
     lengths = jnp.where(active.held, 0, active.lengths)
     row_scales = system.push_size(lengths) + levels * active.scale
     per_row = jnp.where(active.rows & (row_scales > 0), 1 / row_scales, 0)
-    # These weights leave half the digits to the rows and half to the curvature.
-    weights = problem.eps**-0.5 * active.scale * per_row * per_row
+    weights = problem.eps**_WEIGHT_EXPONENT * active.scale * per_row * per_row
     metric = active.scale / active.lengths / active.lengths
-    held = jnp.where(active.held, problem.eps**-2 * metric, 0)
+    held = jnp.where(active.held, problem.eps**_HELD_EXPONENT * metric, 0)
     form = Form(weights, levels[None, :], jnp.zeros(1, problem.dtype), held)
     # Batched LAPACK calls could deadlock with others, such as those of a second derivative.
     factor = case_by_case(_definite_factor, system, form, metric)
@@ -84,7 +93,7 @@ def active_set_solver(
     def solve(right: Unknowns) -> Unknowns:
         scaled = units * jnp.concatenate([right[0], right[1][None], right[2]])
         # The system itself is no more accurate than the point.
-        goal = jnp.clip(point.error, _ROUNDINGS * problem.eps, problem.eps**0.5)
+        goal = jnp.clip(point.error, _ROUNDINGS * problem.eps, problem.eps**_GOAL_EXPONENT)
         return split(_minimal_residual(product, precondition, scaled, goal))
 
     return active, solve
@@ -120,7 +129,7 @@ def _definite_factor(system: System, form: Form, metric: Array) -> Factor:
         shifted = form._replace(diagonal=form.diagonal + last[1] * metric)
         return system.factor(shifted), _SHIFT_GROWTH * last[1]
 
-    first = jnp.asarray(jnp.finfo(metric.dtype).eps ** 0.75, metric.dtype)
+    first = jnp.asarray(jnp.finfo(metric.dtype).eps ** _FIRST_SHIFT_EXPONENT, metric.dtype)
 
     def has_failed(last: tuple[Any, Array]) -> Array:
         return (last[1] == first) | (~last[0].is_definite & (last[1] < _LARGEST_SHIFT))
@@ -159,4 +168,5 @@ def _minimal_residual(
     start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(right), right, blank, blank
     solution = lax.while_loop(unfinished, extend, start)[1]
     error = jnp.linalg.norm(right - product(solution))
-    return size * jnp.where(error <= jnp.finfo(right.dtype).eps ** 0.3 * norm, solution, jnp.nan)
+    is_solved = error <= jnp.finfo(right.dtype).eps ** _FAILURE_EXPONENT * norm
+    return size * jnp.where(is_solved, solution, jnp.nan)

@@ -86,6 +86,7 @@ def _of_band(
 
 def _is_repeated(band: Placed, points: Array, is_held: Array) -> Array:
     """For each row, whether a held one lies at the same t: two searches may end on one peak."""
+    # A peak is level, so its height fixes its place to only half the digits.
     blur = jnp.finfo(points.dtype).eps ** 0.5 * (band.curve.upper - band.curve.lower)
     is_near = jnp.all(jnp.abs(points[:, None, :] - points[None, :, :]) <= blur[None, None, :], 2)
     return is_near.astype(points.dtype) @ is_held.astype(points.dtype) > 0

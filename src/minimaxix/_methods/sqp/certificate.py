@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._model.host import Floats
 from .curvature import Metric
-from .differences import Differences
+from .differences import FORWARD, Differences
 from .frame import Frame
 from .oracle import Asking, Model, generic, inward
 from .probing import RADIUS, SECOND_DIFFERENCE, Measurement, Prober
@@ -61,8 +61,8 @@ def audit(
     frame: Frame, differences: Differences, model: Model, weights: Floats, metric: Metric
 ) -> Asking[Audit]:
     oracle, x = frame.oracle, model.x
-    lengths = differences.steps if oracle.differenced.any() else differences.usual_steps(x, 2)
-    point = x + inward(oracle, x, _AUDIT * lengths * generic(x.size, 3))
+    lengths = differences.steps if oracle.differenced.any() else differences.usual_steps(x, FORWARD)
+    point = x + inward(oracle, x, _AUDIT * lengths * generic(x.size, seed=3))
     if oracle.precision.max() > np.finfo(float).eps:
         point = point.astype(oracle.dtype).astype(float)
     point = np.clip(point, oracle.lower, oracle.upper)

@@ -16,13 +16,21 @@ _ROUNDINGS = 2  # allowed for in one evaluation, in units of the machine epsilon
 _RESOLVED = 100  # a change of this many times the noise has two good digits
 _GROWTH = 100  # of a step that resolves nothing
 _LONGEST = 0.25  # a step beyond this share of a variable's size is no longer local
-_MOST_TRIES = 6
+_MOST_TRIES = 6  # five growths span ten decades, from a float64 step to beyond the longest
 _SAME = 4  # estimates of the noise within this factor lead to much the same steps
 _LINEAR = 10  # the growth of a central step over which the rows showed no curvature
 _TINY = 1e-3  # a start below this may stand for zero, and need not tell the variable's size
 # A table of this many points, less a parabola, leaves five degrees of freedom for the noise.
 _TABLE = 8
 _SPACING = 1e-6  # of the table: a smooth function departs from a parabola by its cube
+_PARABOLA = 3  # its coefficients
+_JITTER_DIVISOR = 3  # nodes move by up to a third of their spacing, and so keep their order
+# The best relative step is this root of the relative noise: it balances noise against truncation
+# in a forward difference, a central one, and a difference of differences.
+FORWARD, _CENTRAL, NESTED = 2, 3, 4
+# A forward step should change the rows by the square root of the noise. A change above this power
+# of it has lost half of the slope's digits.
+_OVERSHOOT_EXPONENT = 0.25
 
 
 class Differences:
@@ -93,7 +101,8 @@ class Differences:
         `weights` combine the rows into one function, whose values are of about `magnitude`.
         """
         x, nodes = model.x, np.arange(1.0, _TABLE + 1)  # x is left out: a kink there is no noise
-        nodes = nodes + generic(_TABLE, 0) / 3  # or rounding might repeat itself from node to node
+        # With even spacing, rounding might repeat itself from node to node.
+        nodes = nodes + generic(_TABLE, 0) / _JITTER_DIVISOR
         size, rounding = np.maximum(np.abs(x), self.typical), self.rounding(model) - self.noise
         spacing = _SPACING * np.minimum(np.where(x == 0, 1, np.abs(x)), self.typical)
         spacing = np.maximum(spacing, _RESOLVED * self._precision * np.abs(x))
@@ -109,9 +118,10 @@ class Differences:
             if not is_level or np.all(spacing * _TABLE >= _LONGEST * size):
                 break
             spacing = spacing * _GROWTH
-        basis = np.linalg.qr(np.vander(nodes, 3))[0]
+        basis = np.linalg.qr(np.vander(nodes, _PARABOLA))[0]
         table -= table[0]
-        deviation = np.linalg.norm(table - basis @ (basis.T @ table), axis=0) / np.sqrt(_TABLE - 3)
+        residuals = table - basis @ (basis.T @ table)
+        deviation = np.linalg.norm(residuals, axis=0) / np.sqrt(_TABLE - _PARABOLA)
         # A function that stays level, or only starts to rise far away, has shown no noise.
         before, found = weights @ (rounding + self.noise), 2 * deviation * (not is_level)
         self.noise = np.where(found > rounding, found, 0)
@@ -159,13 +169,14 @@ class Differences:
 
     def _forward(self, x: Floats, rows: Floats, noise: Floats, j: int) -> Asking[Floats]:
         size, stretch = max(abs(x[j]), self.typical[j]), self._stretch[j]
-        is_free = self._stepping.relative is None
+        is_free, usual = self._stepping.relative is None, self._relative_noise ** (1 / FORWARD)
+        too_much = self._relative_noise**_OVERSHOOT_EXPONENT
         for _ in range(_MOST_TRIES):
-            step, values = yield from self._shifted(x, j, self._step(x, j, 2))
+            step, values = yield from self._shifted(x, j, self._step(x, j, FORWARD))
             change = np.abs(values - rows)
             signal, share = np.max(change / noise), change.max() / np.abs(rows).max()
             if self._is_calibrated or not is_free:
-                if self._stretch[j] > 1 and signal > _RESOLVED / self._relative_noise**0.5:
+                if self._stretch[j] > 1 and signal > _RESOLVED / usual:
                     self._stretch[j] /= _GROWTH
                 break
             if signal < _RESOLVED and abs(step) < _LONGEST * size / 2:
@@ -173,11 +184,9 @@ class Differences:
             elif signal < _RESOLVED:  # nothing depends on this variable here
                 self._stretch[j] = stretch
                 break
-            elif (
-                x[j] == 0 and self._stretch[j] == 1 and self._relative_noise**0.25 < share < np.inf
-            ):
+            elif x[j] == 0 and self._stretch[j] == 1 and too_much < share < np.inf:
                 # A start of 0 tells no size, but so large a change shows that it is far below 1.
-                self.typical[j] *= max(self._relative_noise**0.5 / share, self._precision**0.5)
+                self.typical[j] *= max(usual / share, self._precision ** (1 / FORWARD))
             else:
                 break
         self.steps[j] = abs(step)
@@ -187,7 +196,7 @@ class Differences:
         """The slope of the parabola through three points, which at a bound lie on one side."""
         lower, upper = self._oracle.lower[j], self._oracle.upper[j]
         for _ in range(_MOST_TRIES):
-            step = min(self._step(x, j, 3), max(upper - x[j], x[j] - lower) / 2)
+            step = min(self._step(x, j, _CENTRAL), max(upper - x[j], x[j] - lower) / 2)
             a, near = yield from self._shifted(x, j, step)
             b, far = yield from self._shifted(x, j, -a if lower <= x[j] - a <= upper else 2 * a)
             if not np.isfinite(far).all() or a == b:  # one side is outside the function's domain
@@ -195,7 +204,7 @@ class Differences:
             first, second = (near - rows) / a, (far - rows) / b
             bend = np.abs(first - second) * abs(a) / noise
             # At the best step the second-order term is this many times the noise.
-            excess = bend.max() * self._relative_noise ** (1 / 3)
+            excess = bend.max() * self._relative_noise ** (1 / _CENTRAL)
             is_short = abs(a) <= _RESOLVED * self._precision * max(abs(x[j]), self.typical[j] ** 2)
             if self._stepping.relative is not None or is_short or not excess > _GROWTH**2:
                 break

@@ -8,11 +8,13 @@ from .oracle import Model, Oracle
 from .subproblem import Step, merit, solve_subproblem
 
 _RAISE = 10  # the factor by which the penalty rises
-_MOST_RAISES = 8
+_MOST_RAISES = 8  # in one step: each costs a subproblem, and the next step can raise it further
 # A step must gain all but this share of the feasibility that its linearisation allows.
 _SHORTFALL = 0.1
 _MARGIN = 3  # the penalty settles at this multiple of the multipliers, which makes it exact
 _DRIFT = 100  # a constraint's unit is chosen again once it is off by this factor
+# Multipliers this far below the penalty are the barrier's residue, and say nothing of its need.
+_RESIDUE = 10**6
 _LEFT = 1e-6  # a step that leaves this share of the violation has not removed it
 _IDLE = 1e-4  # a row with less than this share of the largest force is not active
 _FAR = 1000  # a variable's unit grows once it must move this many units to matter
@@ -139,7 +141,7 @@ class Frame:
         wanted = 1 / self._sizes(model, 1 / weights)
         weights[:] = np.where(np.abs(np.log(wanted / weights)) > np.log(_DRIFT), wanted, weights)
         need = _MARGIN * self._need(multipliers)
-        if self.penalty / _DRIFT**3 < need < self.penalty:  # less is the barrier's residue
+        if self.penalty / _RESIDUE < need < self.penalty:
             self.penalty = max(need, self.penalty / 2)
 
     def _sizes(self, model: Model, otherwise: Floats | float) -> Floats:

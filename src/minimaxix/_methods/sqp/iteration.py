@@ -24,6 +24,9 @@ _WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
 _NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
 _FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
 _MUCH_LOUDER = 1000  # noise that grows by this factor voids what was learnt from differences
+# Infeasibility is declared once F is `tol` of the penalty term. Two raises by this power of `tol`
+# get there from a term as large as F.
+_RAISE_EXPONENT = -0.5
 
 
 class Iteration:
@@ -229,7 +232,7 @@ class Iteration:
     def _repair(self, certificate: Certificate) -> Asking[Ending]:
         """The certificate has failed, and so has its step. `NOT_YET` if something was mended."""
         if certificate.bound <= self._here.allowed() and self._here.infeasibility() > self._tol:
-            self._frame.penalty *= self._tol**-0.5
+            self._frame.penalty *= self._tol**_RAISE_EXPONENT
             return Ending.NOT_YET
         if (yield from self._measure_noise()):
             return Ending.NOT_YET

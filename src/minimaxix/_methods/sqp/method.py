@@ -24,8 +24,9 @@ from .session import Record, Session
 from .sides import Shape, Want
 
 _FEW_VARIABLES = 100  # up to which the Hessian model is dense
-_DENSE_PAIRS, _LIMITED_PAIRS = 100, 20
-_NO_LIMIT = 2**31 - 1
+# A dense model needs a pair for each variable. Beyond that, each pair adds to every step's cost.
+_DENSE_PAIRS, _LIMITED_PAIRS = _FEW_VARIABLES, 20
+_NO_LIMIT = 2**31 - 1  # the largest count of steps that an int32 holds
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 

@@ -7,24 +7,25 @@ from scipy.linalg import null_space
 
 from ..._model.host import Floats
 from .curvature import Metric
-from .differences import Differences
+from .differences import NESTED, Differences
 from .frame import Frame
 from .oracle import Asking, Model, generic
 
 RADIUS = 0.25  # the verdict speaks of points within this share of each variable's size
 _SIGNAL = 300  # a probe aims at a second difference of at least this many times the noise,
 _WINDOW = 30, 1000  # and is taken again if that comes out smaller or larger by these factors
-_MOST_TRIES = 8
+_MOST_TRIES = 8  # at one probe: each costs evaluations, and a kink may never fit the window
 _DEPENDENT = 0.05  # a direction whose curvature the earlier ones explain but for this is renewed
 # With values alone, k directions cost k (k + 3) / 2 evaluations; with gradients, k of them.
 _ALL_DIRECTIONS = 40
-_MOST_PRODUCTS = 100
+_MOST_PRODUCTS = 100  # in one measurement, since each costs a Jacobian or two
 # Products spent on directions that the gradient does not lead to, to find saddles.
 _BLIND_PRODUCTS, _BLIND_DIFFERENCES = 8, 2
 SECOND_DIFFERENCE = 4  # its weights 1, -2, 1 multiply the noise by this at most
 _CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this share of its second
 _COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
 _NEARER = 0.03  # where the test for a kink looks, as a share of the probes' length
+_NEW = np.finfo(float).eps ** 0.5  # a smaller remainder of a vector has lost half its digits
 
 
 class Measurement(NamedTuple):
@@ -244,7 +245,7 @@ class Prober:
         return length, self._projected(image / length), error, not is_kinked
 
     def _linearised(self, offset: Floats, differences: Differences) -> Asking[Model]:
-        steps = differences.usual_steps(self._model.x, 4)  # for a difference of differences
+        steps = differences.usual_steps(self._model.x, NESTED)
         return (yield from differences.forward(self._point(offset), steps))
 
     def _projected(self, vector: Floats) -> Floats:
@@ -257,7 +258,7 @@ class Prober:
         for _ in range(2):  # twice is enough (Kahan)
             vector = self._projected(vector - axes @ vector @ axes)
         after = np.linalg.norm(vector)
-        return vector / after if after > np.finfo(float).eps ** 0.5 * before else None
+        return vector / after if after > _NEW * before else None
 
     def _fitting(self, step: Floats) -> float:
         """The longest multiple of `step` that is still local."""

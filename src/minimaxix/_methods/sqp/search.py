@@ -15,7 +15,7 @@ from .subproblem import Step
 _SUFFICIENT, _POOR, _FAIR, _GOOD = 1e-3, 0.1, 0.3, 0.5
 _GROWTH = 3  # of the trust region after a good step
 _SHRINKAGE, _AFTER_NAN = (0.1, 0.5), 0.25  # of it after a poor step, and where none can be judged
-_MOST_TRIALS = 40
+_MOST_TRIALS = 40  # a failed trial about halves the radius or more, so these span twelve decades
 # After this many poor trials in a row the model is audited: soon at first, and then more rarely.
 _FIRST_PATIENCE, _PATIENCE = 2, 5
 _LADDER = 5  # lengths at which a direction of negative curvature is tried

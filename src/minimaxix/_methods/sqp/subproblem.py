@@ -16,7 +16,10 @@ from ..._model.host import Floats
 from .curvature import Metric
 
 _MOST_ITERATIONS = 60  # it takes 10 to 25 unless rounding stops it
-_TO_THE_BOUNDARY = 0.995
+_TO_THE_BOUNDARY = 0.995  # nearly the longest step, but slacks and duals must stay positive
+_CENTRING_EXPONENT = 3  # Mehrotra's: the more the predictor gains, the less centring is needed
+# The least first slack. Weights divide by it and are multiplied together, and must stay finite.
+_LEAST_SPREAD = np.finfo(float).tiny ** 0.25
 _INSIDE = 0.1  # the share of the box by which the first iterate keeps off its faces
 # The duality gap may be this share of the decrease: close enough to tell which rows are active.
 _ACCURACY = 1e-7
@@ -120,7 +123,7 @@ def _interior_point(
     margin = np.minimum(width / 2, _INSIDE * np.maximum(-lower, upper))
     d = np.clip(0, lower + margin, upper - margin)
     linear = rows + jacobian @ d
-    spread = max((np.abs(jacobian) @ margin).max(), negligible, np.finfo(float).tiny ** 0.25)
+    spread = max((np.abs(jacobian) @ margin).max(), negligible, _LEAST_SPREAD)
     slack = np.concatenate([ties @ (tops(linear) + spread) - linear, d - lower, upper - d])
     weights = 1 / slack[:m] / (ties @ (1 / slack[:m] @ ties))
     slope = metric.times(d) + weights @ jacobian
@@ -147,7 +150,8 @@ def _interior_point(
         system = solve, jacobian, ties, slack, dual, residual
         _, d_slack, d_dual = _direction(*system, -dual)
         length = _longest(slack, d_slack, dual, d_dual)
-        centring = ((slack + length * d_slack) @ (dual + length * d_dual) / (slack @ dual)) ** 3
+        predicted = (slack + length * d_slack) @ (dual + length * d_dual)
+        centring = (predicted / (slack @ dual)) ** _CENTRING_EXPONENT
         target = centring * (slack @ dual) / slack.size - length * d_slack * d_dual
         move, d_slack, d_dual = _direction(*system, target / slack - dual)
         length = _TO_THE_BOUNDARY * _longest(slack, d_slack, dual, d_dual)
