@@ -49,10 +49,10 @@ class ActiveSet(NamedTuple):
 
 
 def nearest_bounds(problem: Problem, point: Assessment) -> Array:
-    """For each variable, the bound that presses on it, or else the nearer; infinite if none."""
+    """For each variable, the bound that has a multiplier, or else the nearer; infinite if none."""
     lower, upper = problem.bounds()
-    pressure = point.bound_multipliers
-    is_upper = jnp.where(pressure == 0, upper - point.x < point.x - lower, pressure > 0)
+    multipliers = point.bound_multipliers
+    is_upper = jnp.where(multipliers == 0, upper - point.x < point.x - lower, multipliers > 0)
     bound = jnp.where(is_upper, upper, lower)
     return jnp.where(jnp.isfinite(bound), bound, jnp.inf)
 

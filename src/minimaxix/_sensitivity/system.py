@@ -79,5 +79,5 @@ def point_motion(
     inverse = lambda _, flat: pack(*solve(unpack(flat)))
     dx, level, dz = unpack(lax.custom_linear_solve(matrix, right, inverse, symmetric=True))
     more_gradient, more_rows = response(dx, dz)
-    pressure = jnp.where(active.held, -of_gradient - more_gradient, 0)
-    return Motion(carried + dx, of_rows + more_rows, dz, pressure, level)
+    of_bound_multipliers = jnp.where(active.held, -of_gradient - more_gradient, 0)
+    return Motion(carried + dx, of_rows + more_rows, dz, of_bound_multipliers, level)

@@ -48,7 +48,7 @@ class Plan(NamedTuple):
     latest: Point
     best: Point
     first: Point
-    has_returned: Array  # whether the last retreat was to the best point
+    has_returned: Array  # whether the last backtracking was to the best point
     has_met_pole: Array
     least_excess: Array
     idle: Array
@@ -99,13 +99,13 @@ def next_plan(
     gap = jnp.maximum(best.value - seen.level, jnp.abs(seen.level) / _ASTRAY)
     is_astray = (seen.value - best.value > _ASTRAY * gap) & (best.violation <= tol) & ~is_met
     is_astray |= ~is_finite | (found == Status.UNBOUNDED)
-    retreats = (old.solves & (is_astray | (failure != RUNNING))) | is_refuted
-    # The best point may be what leads astray, so every other retreat goes back to the start.
+    backtracks = (old.solves & (is_astray | (failure != RUNNING))) | is_refuted
+    # The best point may be what leads astray, so every other time it goes back to the start.
     restarts = old.has_returned & (failure == RUNNING)
-    is_cold = jnp.where(old.solves, retreats | ~(is_solved | is_cut_short), old.is_cold)
+    is_cold = jnp.where(old.solves, backtracks | ~(is_solved | is_cut_short), old.is_cold)
     is_nearly = (excess < jnp.maximum(_NEARLY, jnp.sqrt(tol))) | (idle > 0)
     return Plan(
-        x=jnp.where(retreats, jnp.where(restarts, first.x, best.x), x),
+        x=jnp.where(backtracks, jnp.where(restarts, first.x, best.x), x),
         solves=failure == RUNNING,
         is_cold=is_cold,
         is_newton=~is_cold & (excess < _LOCAL) & (status == RUNNING),
@@ -116,7 +116,7 @@ def next_plan(
         best=best,
         first=first,
         has_met_pole=old.has_met_pole | ~is_finite,
-        has_returned=old.has_returned ^ retreats,
+        has_returned=old.has_returned ^ backtracks,
         least_excess=jnp.where(old.solves, jnp.minimum(excess, old.least_excess), old.least_excess),
         idle=idle,
         rounds=old.rounds + 1,

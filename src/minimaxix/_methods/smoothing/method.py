@@ -283,8 +283,8 @@ def _next_merit(
     share = jnp.maximum(share, jnp.finfo(problem.dtype).eps)
     share = jnp.where(state.first & (problem.warm_multipliers is None), 1, share)
     weights = (1 - share) * point.multipliers[:count] + share / count
-    reach = scales.norms * scales.length
-    penalties = scales.variation / reach / reach / softness[1]
+    row_scales = scales.norms * scales.length
+    penalties = scales.variation / row_scales / row_scales / softness[1]
     return Merit(jnp.concatenate([weights, point.multipliers[count:]]), width, penalties)
 
 

@@ -38,7 +38,7 @@ class Iteration:
         self._trust = 1.0  # the share of the allowed decrease at which a verdict is sought
         self._measured_at = np.nan  # the merit where the noise was last measured
         self._is_suspect, self._bend = False, 0.0
-        self._useless = self._idle = self._blind = 0  # how many audits or steps in a row were so
+        self._useless = self._idle = self._short = 0  # how many audits or steps in a row were so
 
     def points(self) -> Asking[None]:
         oracle, x = self._oracle, self._start
@@ -71,14 +71,14 @@ class Iteration:
     def _advance(self) -> Asking[bool]:
         """Report the current point, and move on. False once there is nowhere to go."""
         # Steps shorter than the differences teach the model nothing, but a measurement does.
-        is_reported, must_certify, ending = False, self._blind >= _MOST_IDLE, Ending.NOT_YET
+        is_reported, must_certify, ending = False, self._short >= _MOST_IDLE, Ending.NOT_YET
         point = Point(self._model, self._multipliers)
         for attempt in range(_MOST_REPAIRS):
             model, (metric, step) = self._model, self._subproblem()
             point = self._point(step.most)
             is_loose = self._search.is_loose(model, step) or self._idle >= _MOST_IDLE
             if must_certify or (is_loose and step.most <= self._trust * point.allowed):
-                self._idle = self._blind = 0
+                self._idle = self._short = 0
                 if point.infeasibility <= self._tol and self._frame.relax(model, self._weights()):
                     continue
                 is_last_resort, must_certify = must_certify, False
@@ -153,8 +153,8 @@ class Iteration:
         if self._oracle.differenced.any():  # a change within the error of differences is none
             error = 2 * self._differences.rounding(new)[:, None] / self._differences.steps * unit
             change[(np.abs(change) <= error) & self._oracle.differenced[:, None]] = 0
-            is_blind = bool(np.all(np.abs(new.x - old.x) < self._differences.steps))
-            step, self._blind = step * (not is_blind), (self._blind + 1) * is_blind
+            is_short = bool(np.all(np.abs(new.x - old.x) < self._differences.steps))
+            step, self._short = step * (not is_short), (self._short + 1) * is_short
         if not (weights @ change).any():
             self._curvature /= _FLATTER
         self._secants.add(step, change, weights)
@@ -180,7 +180,7 @@ class Iteration:
         pressing = weights if is_feasible else (here.excess() > 0).astype(float)
         falls = yield from differences.first_falls(self._model, pressing)
         # One that no change of x by its own size would touch casts doubt on that size.
-        is_remote = not is_feasible and here.reach(pressing) < self._tol * here.excess().sum()
+        is_remote = not is_feasible and here.row_scale(pressing) < self._tol * here.excess().sum()
         if differences.widen(self._model.x, (falls > 0) | is_remote):
             yield from self._renew()
             self._begin()

@@ -20,8 +20,8 @@ from ..._model.problem import Problem
 from ..._model.smoothness import OPAQUE, highest_order
 from ..common.settings import check_count
 from ..protocol import Method
+from .one_sided import Shape, Want
 from .session import Record, Session
-from .sides import Shape, Want
 
 _FEW_VARIABLES = 100  # up to which the Hessian model is dense
 # A dense model needs a pair for each variable. Beyond that, each pair adds to every step's cost.

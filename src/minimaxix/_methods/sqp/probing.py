@@ -20,7 +20,7 @@ _DEPENDENT = 0.05  # a direction whose curvature the earlier ones explain but fo
 _ALL_DIRECTIONS = 40
 _MOST_PRODUCTS = 100  # in one measurement, since each costs a Jacobian or two
 # Products spent on directions that the gradient does not lead to, to find saddles.
-_BLIND_PRODUCTS, _BLIND_DIFFERENCES = 8, 2
+_RANDOM_PRODUCTS, _RANDOM_DIFFERENCES = 8, 2
 SECOND_DIFFERENCE = 4  # its weights 1, -2, 1 multiply the noise by this at most
 _CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this share of its second
 _COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
@@ -182,7 +182,7 @@ class Prober:
     ) -> Asking[Measurement]:
         """Lanczos' process from the gradient, and then from a vector that no symmetry hides."""
         frame, n = self._frame, self._free.size
-        blind = _BLIND_DIFFERENCES if frame.oracle.differenced.any() else _BLIND_PRODUCTS
+        n_random = _RANDOM_DIFFERENCES if frame.oracle.differenced.any() else _RANDOM_PRODUCTS
         gradient = self._projected(self._multipliers @ self._model.jacobian * frame.unit)
         axes, images, lengths, errors = np.zeros((0, n)), np.zeros((0, n)), [], []
         vector, unseen, is_smooth = gradient, float(gradient @ gradient), True
@@ -207,9 +207,9 @@ class Prober:
                 continue
             is_far = newton @ (axes @ gradient) > _WINDOW[1] * self._target
             is_exploring = least < 0 or unseen <= least * self._target / _WINDOW[1]
-            if is_far or (is_exploring and not blind):
+            if is_far or (is_exploring and not n_random):
                 break
-            vector, blind = (explorer, blind - 1) if is_exploring else (left, blind)
+            vector, n_random = (explorer, n_random - 1) if is_exploring else (left, n_random)
         steps, curvature = np.array(lengths)[:, None] * axes, small * np.outer(lengths, lengths)
         is_complete = len(axes) == dimension
         unseen *= not is_complete

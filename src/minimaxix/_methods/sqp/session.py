@@ -9,8 +9,8 @@ import numpy as np
 from ..._model.host import Floats
 from ..._model.simulation import Call, Controls, Stop
 from .iteration import Iteration
+from .one_sided import OneSidedRows, Request, Shape, Want
 from .oracle import Ending, Model, Point
-from .sides import Request, Shape, Sides, Want
 
 _PATIENCE = 30  # steps in a row without progress, after which the solve has stalled
 _MOVED = 0.01  # of the allowed decrease: less than the verdict asks, since slow progress adds up
@@ -44,12 +44,12 @@ class Session:
 
     def __init__(self, shape: Shape, memory: int, data: dict[str, Any]):
         self._call = None if data["ticket"] is None else Call.of(data["ticket"])
-        self._sides = sides = Sides(shape, data, self._call)
+        self._oracle = oracle = OneSidedRows(shape, data, self._call)
         boxes = [] if self._call is None else [memo.box for memo in self._call.memos]
         self._controls = next((box.controls for box in boxes if box.controls), Controls())
         self._tol, self._limit, x = float(data["tol"]), data["max_steps"], data["x"].astype(float)
-        start, rows = x[sides.free], np.full(sides.differenced.size, np.nan)
-        iteration = Iteration(sides, start, self._tol, memory, self._controls.on(sides.free))
+        start, rows = x[oracle.free], np.full(oracle.differenced.size, np.nan)
+        iteration = Iteration(oracle, start, self._tol, memory, self._controls.on(oracle.free))
         self._points, self._steps, self._idle = iteration.points(), -1, 0
         self._best = self._latest = Point(
             Model(start, rows, np.zeros((rows.size, start.size))), np.zeros(rows.size)
@@ -80,7 +80,7 @@ class Session:
         point, ending = self._latest, self._latest.ending
         if ending not in (Ending.CONVERGED, Ending.UNBOUNDED, Ending.INFEASIBLE):
             point = self._best
-        if ending == Ending.STOPPED and (lowest := self._sides.lowest) is not None:
+        if ending == Ending.STOPPED and (lowest := self._oracle.lowest) is not None:
             seen = Point(Model(*lowest, point.model.jacobian), point.multipliers)
             point = seen if self._is_better(seen, point) else point
         return self._record(point._replace(ending=ending))
@@ -102,7 +102,7 @@ class Session:
             self._end(Ending.STOPPED)
             if self._call is not None and not self._call.is_staged:
                 self._call.fail(error)
-        return Request(Want.NOTHING, self._sides.whole(self._latest.model.x))
+        return Request(Want.NOTHING, self._oracle.whole(self._latest.model.x))
 
     def _take(self, point: Point) -> None:
         old, self._latest, self._steps = self._latest, point, self._steps + 1
@@ -123,7 +123,7 @@ class Session:
             elif self._steps >= self._limit:
                 self._end(Ending.MAX_STEPS)
         if self._controls.observe is not None and point.ending != Ending.NONFINITE:
-            x = self._sides.whole(point.model.x)
+            x = self._oracle.whole(point.model.x)
             self._controls.observe(self._steps, x, float(violation), float(point.error))
 
     def _end(self, ending: Ending) -> None:
@@ -131,14 +131,14 @@ class Session:
 
     def _is_unbounded(self, point: Point, value: float) -> bool:
         x, rows, jacobian = point.model
-        count, has_fled = self._sides.count, np.abs(x).max(initial=0) > _FAR * self._first_size
+        count, has_fled = self._oracle.count, np.abs(x).max(initial=0) > _FAR * self._first_size
         is_falling = has_fled and jacobian[np.argmax(rows[:count])] @ x < _STEADY * value
         is_feasible = np.all(rows[count:] <= _STEADY * np.abs(jacobian[count:]) @ np.abs(x))
-        is_deep = value < -(float(np.finfo(self._sides.dtype).max) ** _DEEP)
+        is_deep = value < -(float(np.finfo(self._oracle.dtype).max) ** _DEEP)
         return bool(value < 0 and is_feasible and (is_falling or is_deep))
 
     def _measures(self, point: Point) -> tuple[float, float]:
-        rows, count = point.model.rows, self._sides.count
+        rows, count = point.model.rows, self._oracle.count
         return rows[:count].max(), rows[count:].max(initial=0)
 
     def _is_better(self, new: Point, old: Point) -> bool:
@@ -150,21 +150,23 @@ class Session:
         return not is_feasible[1] and ranks[0][1] <= ranks[1][1]
 
     def _record(self, point: Point) -> Record:
-        sides, (x, rows, jacobian), weights = self._sides, point.model, point.multipliers
+        oracle, (x, rows, jacobian), weights = self._oracle, point.model, point.multipliers
         with np.errstate(all="ignore"):
-            slack = np.where(np.arange(rows.size) < sides.count, self._measures(point)[0], 0) - rows
+            slack = (
+                np.where(np.arange(rows.size) < oracle.count, self._measures(point)[0], 0) - rows
+            )
             # The verdict bounds slack times multiplier, so a row with a small one may lie lower.
             reach = np.abs(jacobian) @ np.abs(x) * self._tol
             near = _NEAR * point.allowed / np.where(weights > _WEIGHTY, weights, 1)
             active = slack <= np.maximum(near, reach)
             return Record(
-                x=sides.whole(x),
-                outputs=sides.outputs(rows),
-                multipliers=sides.stacked(weights),
-                bound_multipliers=sides.bound_multipliers(x, jacobian, weights, point.allowed),
-                active=sides.stacked(1.0 * active, 1) > 0,
+                x=oracle.whole(x),
+                outputs=oracle.outputs(rows),
+                multipliers=oracle.stacked(weights),
+                bound_multipliers=oracle.bound_multipliers(x, jacobian, weights, point.allowed),
+                active=oracle.stacked(1.0 * active, 1) > 0,
                 error=min(point.error, float(np.finfo(np.float32).max)),
                 scale=point.allowed / self._tol,
                 ending=point.ending,
-                evaluations=np.array([*sides.evaluations(), 0]),
+                evaluations=np.array([*oracle.evaluations(), 0]),
             )

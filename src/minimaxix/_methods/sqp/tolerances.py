@@ -12,7 +12,7 @@ from .oracle import Model
 NOISE_MARGIN = 4  # two noisy values cannot show a decrease below this many times the noise
 _ZERO_MARGIN = 100  # F is zero once it is within this many roundings of an ordinary x's effect
 _TINY = 1e-150  # stands for zero where it divides
-_LARGEST_REACH = 10  # no constraint may be violated by more than this many times `tol`
+_LARGEST_ROW_SCALE = 10  # no constraint may be violated by more than this many times `tol`
 
 
 class Tolerances(NamedTuple):
@@ -54,7 +54,7 @@ class Tolerances(NamedTuple):
         level = float(np.fmax(precision / _ZERO_MARGIN, np.finfo(float).eps) * (slopes + self.bend))
         return _TINY + level * (abs(frame.merit(self.model.rows)) <= _ZERO_MARGIN * level)
 
-    def reach(self, weights: Floats) -> float:
+    def row_scale(self, weights: Floats) -> float:
         """What a change of each variable by its size does to these rows, to first order."""
         sizes = self.frame.extent(self.model.x) * self.frame.unit
         return float(weights @ np.abs(self.model.jacobian) @ sizes)
@@ -64,7 +64,7 @@ class Tolerances(NamedTuple):
         frame, rows = self.frame, self.model.rows
         value = float(rows[: frame.count].max())
         # A constant that is added to F must not loosen the verdict.
-        variation = max(self.reach(self.weights) + self.bend, abs(value - self.first_value))
+        variation = max(self.row_scale(self.weights) + self.bend, abs(value - self.first_value))
         size = min(abs(value), variation) + frame.penalty * frame.violation(rows)
         return self.tol * size + NOISE_MARGIN * self.blur() + _ZERO_MARGIN * self.zero()
 
@@ -76,5 +76,5 @@ class Tolerances(NamedTuple):
     def infeasibility(self) -> float:
         """The largest violation, relative to the size of its constraint."""
         size = np.maximum(np.abs(self.model.x), self.frame.unit)
-        reach = np.minimum(np.abs(self.model.jacobian) @ size, _LARGEST_REACH)
-        return float(np.max(self.excess() / (reach + _TINY)))
+        row_scales = np.minimum(np.abs(self.model.jacobian) @ size, _LARGEST_ROW_SCALE)
+        return float(np.max(self.excess() / (row_scales + _TINY)))

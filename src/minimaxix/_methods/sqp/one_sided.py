@@ -42,7 +42,7 @@ class Shape(NamedTuple):
     has_jax: bool
 
 
-class Sides:
+class OneSidedRows:
     """An `Oracle`. The *outputs* are those of `fun`, `ineq` and `eq`, end to end.
 
     Attributes:
@@ -130,7 +130,7 @@ class Sides:
         return np.where(outputs == _PADDING, -np.inf, outputs)
 
     def stacked(self, multipliers: Floats, of_equalities: float = -1) -> Floats:
-        """One number for each side, as one for each row of the `Problem`."""
+        """One number for each one-sided row, as one for each row of the `Problem`."""
         size, rest = self._shape.sizes[0], multipliers[self.count :]
         mirrored = np.zeros(0 if self._mirror is None else size)
         mirrored[self._index[size : self.count]] = multipliers[size : self.count]
