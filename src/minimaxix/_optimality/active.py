@@ -1,16 +1,16 @@
 """The one test for the active set, free of units."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 
-def is_active(
-    multipliers: Array, slacks: Array, row_scales: Array, scale: Array, tol: Array
-) -> Array:
+def is_active(multipliers: Any, slacks: Any, row_scales: Any, scale: Any, tol: Any) -> Any:
     """Whether each row or bound holds the solution in place: its force exceeds its distance.
 
     At a solution their product is within the tolerance, so they are far apart unless the problem
-    is degenerate.
+    is degenerate. NumPy slacks are tested in NumPy, since a callback must not call JAX.
 
     Args:
         multipliers: Of either sign.
@@ -19,5 +19,6 @@ def is_active(
         scale: A change in F that matters.
         tol: The tolerance. A row this near its limit is active whatever its multiplier.
     """
-    force = jnp.fmin(jnp.abs(multipliers) * row_scales / scale, 1)
-    return slacks <= jnp.maximum(force, tol) * row_scales
+    xp = np if isinstance(slacks, np.ndarray) else jnp
+    force = xp.fmin(xp.abs(multipliers) * row_scales / scale, 1)
+    return slacks <= xp.maximum(force, tol) * row_scales

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._model.ascent import Peaks
 from ..._model.semi_infinite import Placed, Samples, SemiInfinite
+from ..._optimality.active import is_active
 from ..loop import Outcome
 from ..status import Cause, Status
 from .inspection import Sight
@@ -39,8 +40,8 @@ def conclude(
     rows, active, findings = problem.sampled(samples).rows(latest.x), outcome.point.active, []
     for band, own, sight in zip(bands, samples, sights, strict=True):
         level = latest.value if band.in_fun else jnp.zeros_like(latest.value)
-        found, is_active = _of_band(band, own.points, sight, level - rows, multipliers, problem.tol)
-        active = active.at[band.rows].set(is_active, unique_indices=True)
+        found, of_band = _of_band(band, own.points, sight, level - rows, multipliers, problem.tol)
+        active = active.at[band.rows].set(of_band, unique_indices=True)
         findings.append(found)
     point = outcome.point._replace(
         x=latest.x,
@@ -77,11 +78,13 @@ def _of_band(
     if not band.in_fun:
         weights /= jnp.maximum(jnp.sum(weights), jnp.finfo(weights.dtype).tiny)
     notable = jnp.sqrt(tol) / _LEEWAY
-    margin = _LEEWAY * jnp.clip(weights, tol, notable) * sight.scale + sight.noise
-    is_active = (slacks[band.rows] <= margin) & (is_peak | (weights > notable))
-    is_active &= (weights > notable) | ~_is_repeated(band, points, is_active & (weights > notable))
-    by_output = jnp.any(is_active.reshape(len(points), -1, band.curve.band.n_outputs), axis=1)
-    return Findings(points, peaks, sight.survey.picture, by_output), is_active
+    force, scale = jnp.clip(weights, 0, notable), _LEEWAY * sight.scale
+    slacks = slacks[band.rows] - sight.noise
+    active = is_active(force, slacks, scale, scale, jnp.minimum(tol, notable))
+    active &= is_peak | (weights > notable)
+    active &= (weights > notable) | ~_is_repeated(band, points, active & (weights > notable))
+    by_output = jnp.any(active.reshape(len(points), -1, band.curve.band.n_outputs), axis=1)
+    return Findings(points, peaks, sight.survey.picture, by_output), active
 
 
 def _is_repeated(band: Placed, points: Array, is_held: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._model.host import Floats
 from ..._model.simulation import Call, Controls, Stop
+from ..._optimality.active import is_active
 from .iteration import Iteration
 from .one_sided import OneSidedRows, Request, Shape, Want
 from .oracle import Ending, Model, Point
@@ -18,7 +19,7 @@ _FALL = 0.9  # an error or a violation makes progress if it falls below this sha
 # F falls without limit once x is this many times its first size, and F still falls with it.
 _FAR, _STEADY = 1e15, 1e-3
 _DEEP = 0.75  # F is as good as -inf at this power of the largest number
-# A row is active within this many times the allowed decrease, over its multiplier if that counts.
+# A slack is known to this many times the allowed decrease, over its multiplier if that counts.
 _NEAR, _WEIGHTY = 10, 1e-3
 
 
@@ -149,22 +150,27 @@ class Session:
             return not (is_feasible[1] and ranks[0][0] > ranks[1][0])
         return not is_feasible[1] and ranks[0][1] <= ranks[1][1]
 
+    def _active(self, point: Point) -> np.ndarray:
+        (x, rows, jacobian), weights, count = point.model, point.multipliers, self._oracle.count
+        slacks = np.where(np.arange(rows.size) < count, self._measures(point)[0], 0) - rows
+        row_scales = np.abs(jacobian) @ np.abs(x)
+        # The verdict bounds slack times multiplier, so a row with a small one may lie lower.
+        near = _NEAR * point.allowed / np.where(weights > _WEIGHTY, weights, 1)
+        slacks -= np.maximum(near, self._tol * row_scales)
+        # The test wants the rows' changes over a move that changes F by no more than its scale.
+        scale = point.allowed / self._tol
+        row_scales *= np.fmin(scale / (weights[:count] @ row_scales[:count]), 1) if scale else 0
+        return is_active(weights, slacks, row_scales, scale, self._tol)
+
     def _record(self, point: Point) -> Record:
         oracle, (x, rows, jacobian), weights = self._oracle, point.model, point.multipliers
         with np.errstate(all="ignore"):
-            slack = (
-                np.where(np.arange(rows.size) < oracle.count, self._measures(point)[0], 0) - rows
-            )
-            # The verdict bounds slack times multiplier, so a row with a small one may lie lower.
-            reach = np.abs(jacobian) @ np.abs(x) * self._tol
-            near = _NEAR * point.allowed / np.where(weights > _WEIGHTY, weights, 1)
-            active = slack <= np.maximum(near, reach)
             return Record(
                 x=oracle.whole(x),
                 outputs=oracle.outputs(rows),
                 multipliers=oracle.stacked(weights),
                 bound_multipliers=oracle.bound_multipliers(x, jacobian, weights, point.allowed),
-                active=oracle.stacked(1.0 * active, 1) > 0,
+                active=oracle.stacked(1.0 * self._active(point), 1) > 0,
                 error=min(point.error, float(np.finfo(np.float32).max)),
                 scale=point.allowed / self._tol,
                 ending=point.ending,
