@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._linalg.soft_spectrum import soft_eigenvalues, soft_singular_values
 from .program import Program, flatten
-from .walker import as_call, bind, equations, inputs_of, interpret
+from .walker import as_call, bind, called_equations, equations, inputs_of, interpret
 
 # Takes an equation, its inputs, and the variant's extra constants.
 _Rule = Callable[[JaxprEqn, list[Any], Sequence[Array]], Sequence[Array]]
@@ -122,13 +122,8 @@ def spectral_sizes(program: Program, constants: Sequence[Any], x: Array) -> Arra
 
 def has_spectra(program: Program) -> bool:
     """Whether `softened` has anything to replace."""
-
-    def within(jaxpr: Jaxpr) -> bool:
-        calls = filter(None, map(as_call, jaxpr.eqns))
-        is_here = any(_is_target(_SPECTRA, eqn) for eqn in jaxpr.eqns)
-        return is_here or any(within(call.jaxpr) for call in calls)
-
-    return program.uses(*_SPECTRA) and within(program.jaxpr)
+    is_spectrum = partial(_is_target, _SPECTRA)
+    return program.uses(*_SPECTRA) and any(map(is_spectrum, called_equations(program.jaxpr)))
 
 
 def _variant(

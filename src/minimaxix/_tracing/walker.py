@@ -69,6 +69,14 @@ def equations(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> Iterator[JaxprEqn]:
                 yield from equations(inner, opaque)
 
 
+def called_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation at any depth of plain calls; loops and branches stay whole."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        if (call := as_call(eqn)) is not None:
+            yield from called_equations(call.jaxpr)
+
+
 def literals(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> list[Any]:
     """The numbers that are written into the equations."""
     atoms = (atom for eqn in equations(jaxpr, opaque) for atom in eqn.invars)
