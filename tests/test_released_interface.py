@@ -131,6 +131,18 @@ def test_fields_of_matlabs_results():
     assert field_names(result.lambda_) == "lower upper ineqlin eqlin ineqnonlin eqnonlin "
 
 
+def test_matlabs_results_have_public_types():
+    crossed, seen = {"lb": 1, "ub": 0}, []
+    result = mx.compat.fminimax(parabolas, 0, **crossed)
+    goals = mx.compat.fgoalattain(parabolas, 0, [0, 0], [1, 1], **crossed)
+    stop = lambda x, values, state: seen.append(values) or True
+    mx.compat.fminimax(parabolas, 0, options={"OutputFcn": stop, "Display": "off"})
+    names = "MinimaxResult GoalResult Output Lambda OptimValues"
+    values = result, goals, result.output, result.lambda_, seen[0]
+    for name, value in zip(names.split(), values, strict=True):
+        assert name in mx.compat.__all__ and type(value) is getattr(mx.compat, name)
+
+
 @pytest.mark.parametrize(
     "method",
     [
