@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -17,15 +18,38 @@ def depths():
     return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)`", cell)}
 
 
+def imported(path):
+    """The top-level entries of the package that a file imports. "" is the package as a whole."""
+    package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for first, _, rest in (name.partition(".") for name in names):
+            if first == PACKAGE.name:
+                yield rest.partition(".")[0]
+
+
+def entry_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts[0]
+
+
+def test_the_table_lists_the_whole_package():
+    assert set(map(entry_of, PACKAGE.rglob("*.py"))) - {"__init__"} == depths().keys()
+
+
 def test_each_layer_imports_only_from_those_below():
     depth, checked = depths(), 0
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [a.name for a in node.names]:
-                    assert depth[name.split(".")[0]] >= depth[parts[0]], f"{path} imports {name}"
-                    checked += 1
+        own = entry_of(path)
+        # The command line uses the package as a user does.
+        for name in set(imported(path)) - {own, "" if own == "__main__" else own}:
+            assert depth.get(name, -1) > depth[own], f"{path} imports {name or PACKAGE.name}"
+            checked += 1
     assert checked > 50
 
 
