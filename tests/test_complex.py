@@ -144,7 +144,7 @@ def test_a_faint_residual_keeps_its_imaginary_part():
     points = np.array([1j, -1j, 0.1], np.complex64)
     sol = mx.solve(lambda z: 1e-19 * (z - points), np.complex64(0.3 + 0.2j), absolute=True)
     assert sol.value == pytest.approx(1e-19 * np.abs(sol.x - points).max(), rel=1e-5, abs=0)
-    assert sol.value == pytest.approx(1e-19, rel=1e-3, abs=0) or not sol.success
+    assert sol.value == pytest.approx(1e-19, rel=1e-3, abs=0)
 
 
 def test_compat_refuses_complex_objectives():

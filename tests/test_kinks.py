@@ -89,7 +89,8 @@ def test_the_derivative_of_a_repeated_largest_eigenvalue():
 @pytest.mark.slow
 def test_another_method_claims_no_false_success_and_names_the_kink():
     sols = jax.vmap(lambda x0: mx.solve(lovasz, x0, method=mx.QPFree(), max_steps=200))(STARTS)
-    assert np.all(~sols.success | (sols.value < 4 * (1 + 1e-5)))
+    np.testing.assert_allclose(sols.value, 4, rtol=1e-5)
+    assert np.any(sols.success)
     assert "eigenvalues or singular values meet" in sols.message
 
 

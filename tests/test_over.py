@@ -195,9 +195,9 @@ def test_fits_that_stray_into_poles_report_the_truth():
             ratio(sol.x, t) - np.exp(-rate * t / 20) if rate else ratio(sol.x, t) - t**0.5
         )
         assert sol.value == pytest.approx(error.max(), rel=1e-2)
-        assert sol.success or "pole" in sol.message or sol.value < 0.1
+        assert sol.value < 0.01 if sol.success else "pole" in sol.message
         statuses.append(int(sol.status))
-    assert mx.Status.NONFINITE not in statuses
+    assert mx.Status.CONVERGED in statuses and mx.Status.NONFINITE not in statuses
 
 
 @pytest.mark.slow

@@ -269,15 +269,18 @@ def test_degenerate_problems(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fun", "optimum"),
-    [(lambda x: jnp.max(CB2.fun(x)), CB2.optimum), (lambda x: jnp.abs(x - 1) + x[::-1] / 9, 1 / 9)],
+    ("fun", "optimum", "accuracy"),
+    [
+        (lambda x: jnp.max(CB2.fun(x)), CB2.optimum, 0.25),
+        (lambda x: jnp.abs(x - 1) + x[::-1] / 9, 1 / 9, 1e-6),
+    ],
     ids=["max", "abs"],
 )
-def test_a_kink_of_the_users_own_is_solved_or_explained(fun, optimum):
+def test_a_kink_of_the_users_own_is_approached_and_explained(fun, optimum, accuracy):
     sols = jax.vmap(lambda x0: mx.solve(fun, x0))(np.random.default_rng(2).uniform(-3, 3, (8, 2)))
-    np.testing.assert_allclose(sols.value[sols.success], optimum, atol=1e-6)
+    np.testing.assert_array_equal(sols.status, Status.STALLED)
+    np.testing.assert_allclose(sols.value, optimum, atol=accuracy)
     assert np.median(sols.value) == pytest.approx(optimum, abs=0.05)
-    assert not np.all(sols.success)
     assert "Return the components" in sols.message
 
 
