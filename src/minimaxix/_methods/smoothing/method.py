@@ -42,7 +42,7 @@ _MINOR = 0.1
 _SHARPENING, _SOFTENING = 4, 2  # unequal, so that taking turns still sharpens
 _SHARPEST = 10  # machine epsilons: a narrower bend would be lost in the rounding of the rows
 # An inexact round can leave a residual small by luck, so the standard for the next one falls by
-# at most the first factor. A fall that leaves it the second factor above the residual is real.
+# at most the first factor. Luck has limits: it stays within the second factor of the residual.
 _FASTEST_FALL, _MOST_LUCK = 8, 30
 # A weight that has died could never grow again, so up to one part in this is spread evenly.
 _REVIVAL_DIVISOR = 100
