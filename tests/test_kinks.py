@@ -91,7 +91,8 @@ def test_another_method_claims_no_false_success_and_names_the_kink():
     sols = jax.vmap(lambda x0: mx.solve(lovasz, x0, method=mx.QPFree(), max_steps=200))(STARTS)
     np.testing.assert_allclose(sols.value, 4, rtol=1e-5)
     assert np.any(sols.success)
-    assert "eigenvalues or singular values meet" in sols.message
+    too_exact = mx.solve(lovasz, STARTS[0], method=mx.QPFree(), max_steps=200, tol=1e-14)
+    assert not too_exact.success and "eigenvalues or singular values meet" in too_exact.message
 
 
 def test_soft_eigenvalues_have_the_derivatives_of_their_values():

@@ -1,7 +1,6 @@
 """The loop: it steps a method until a point looks optimal, and then asks for a certificate."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +9,18 @@ from jax import Array
 
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
-from .._linalg.compiling import while_loop
+from .._linalg.compiling import together, while_loop
 from .._linalg.trees import select
+from .._methods.continuation import with_continuation
 from .._methods.protocol import Method
 from .._methods.sqp import QuasiNewton
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._model.subset import Subset
-from .._optimality.check import Assessment, Finding, blank, certify, completed
+from .._optimality.check import Assessment, Finding, blank, completed
 from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
-from .continuation import Continuation, softened_at, with_continuation
 from .measured import run_measured
 from .status import RUNNING, Status
 from .stopping import Progress, diagnose, failure, no_progress, track
@@ -125,10 +124,8 @@ def run(
         last = jnp.where(carry.status == Status.CONVERGED, carry.steps, trail.value.size)
         trail = _recorded(trail, last, point)
     status, cause = diagnose(problem, point, carry.progress, carry.status)
-    outcome = Outcome(point, status, cause, carry.steps, carry.evaluations, trail)
-    if isinstance(settings.method, Continuation):
-        return outcome._replace(widths=softened_at(problem, point.x, carry.state.softness).widths)
-    return outcome
+    widths = settings.method._softening_widths(carry.state, problem, point.x)
+    return Outcome(point, status, cause, carry.steps, carry.evaluations, trail, widths)
 
 
 def _begin(settings: Settings, problem: Problem, x: Array, is_cold: Array | None) -> Carry:
@@ -184,6 +181,7 @@ def _advance(
         is_feasible,
     )
     keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
+    status, keep = together(status, keep)
     is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
     is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
     # Rounding can keep the estimate from settling, so the point of a stall gets its certificate.
@@ -238,10 +236,8 @@ def _certify(
     is_limit = ~has_failed & ~carry.is_promising
     seen = select(is_last, carry.best, carry.latest)
     x = jnp.where(is_limit, _limit(problem, seen.x, faint), seen.x)
-    subset, check = Subset.of(problem, seen.chosen), certify
-    if isinstance(settings.method, Continuation):
-        check = partial(settings.method.certify, carry.state, seen.error)
-    point, passes = check(subset, settings.method.linearise, x, seen.multipliers, has_failed)
+    given = Subset.of(problem, seen.chosen), x, seen.multipliers, has_failed
+    point, passes = settings.method._certificate(carry.state, seen.error, *given)
 
     is_optimal = point.finding == Finding.OPTIMAL
     is_optimal &= jnp.where(

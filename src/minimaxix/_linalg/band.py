@@ -11,6 +11,9 @@ from jax import Array, lax
 
 _Terms = tuple[Array, Array, Array]
 
+# Near the smallest number of float32. It turns 0 / 0 into 0, and changes nothing else.
+_NONZERO = 1e-37
+
 
 def shifted(array: Array, by: int) -> Array:
     """`array[..., j - by]` at each j, or zero where there is no such entry."""
@@ -104,7 +107,7 @@ def _eliminate(band: Array) -> tuple[Array, Array]:
         entries = given[: b + 1] - jnp.pad(taken[0], (0, 1))
         pivot, below = entries[0], entries[1:]
         # A semidefinite band never meets this floor. In any other it bounds the growth of L.
-        floor = root_eps * jnp.max(below**2 / (jnp.abs(below) + given[b + 1 :] + 1e-37))
+        floor = root_eps * jnp.max(below**2 / (jnp.abs(below) + given[b + 1 :] + _NONZERO))
         pivot = jnp.where(jnp.abs(pivot) < floor, floor, pivot)
         ratios = below / pivot
         taken = lax.pad(taken, jnp.zeros((), band.dtype), [(-1, 1, 0)] * 2)

@@ -11,6 +11,7 @@ from .._kkt.matrix_free import MatrixFreeSystem
 from .._kkt.protocol import System
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
+from .._optimality.check import Assessment, certify
 from .._optimality.report import Report
 
 # The check forms matrices with up to this many entries even for a method that needs none.
@@ -74,6 +75,16 @@ class Method(ABC):
     def _system(self) -> tuple[str, str]:
         """For `verbose`: the kind of KKT system, if the method has a choice, and any details."""
         return "", ""
+
+    def _certificate(
+        self, state: Any, estimated: Array, problem: Problem, *given: Array
+    ) -> tuple[Assessment, Array]:
+        """`check.certify`, for a point with this `estimated` error."""
+        return certify(problem, self.linearise, *given)
+
+    def _softening_widths(self, state: Any, problem: Problem, x: Array) -> tuple[Array, ...] | None:
+        """`Problem.widths` for the problem that the multipliers at x solve."""
+        return None
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         """What `init` evaluates."""

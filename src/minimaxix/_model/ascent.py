@@ -26,6 +26,12 @@ _LONGEST_STEP = 4
 _NEGLIGIBLE = 100
 # What still grows by this factor as the last half of the digits of t are found is a pole.
 _POLE_GROWTH = 10
+# A stencil that has been halved twice at a limit has found nothing higher inside.
+_SHRUNK = 4
+# A corner lies within a few of the last stencils, so peaks this many stencils apart are one.
+_CORNER_RADIUS = 8
+# A stencil of this many roundings of t cannot be halved to any purpose.
+_FINEST = 4
 
 
 class Kind(IntEnum):
@@ -148,18 +154,19 @@ def _described(curve: Curve, top: _Climber, pick: Array, reach: Array, accuracy:
     is_steep = jnp.abs(top.slope) * curve.width > _NEGLIGIBLE * negligible
     kinds = jnp.where(is_smooth, Kind.SMOOTH, jnp.where(is_steep, Kind.CORNER, Kind.LOOSE))
     # A peak on a limit stays there even if its slope is infinite, or unknown.
-    is_held = ~is_inner & (is_steep | ~(top.stencil >= reach / 4))
+    is_held = ~is_inner & (is_steep | ~(top.stencil >= reach / _SHRUNK))
     kinds = jnp.where(is_held | (~is_inner & (top.kinds >= Kind.LOWER)), Kind.LOWER, kinds)
     is_upper = (top.t >= curve.upper) & ((curve.width > 0) | (top.slope > 0))
     kinds = jnp.where((kinds == Kind.LOWER) & is_upper, Kind.UPPER, kinds).astype(jnp.int32)
 
     whitening = jnp.where(jnp.all(is_smooth == (top.kinds == Kind.SMOOTH)), top.whitening, 0)
     of_parabola = jnp.sqrt(2 * negligible * jnp.sum(top.whitening**2, axis=0))
-    radius = jnp.where(is_smooth, of_parabola, 8 * top.stencil)
+    radius = jnp.where(is_smooth, of_parabola, _CORNER_RADIUS * top.stencil)
     radius = jnp.where(
         kinds >= Kind.LOWER, jnp.fmin(negligible / jnp.abs(top.slope), radius), radius
     )
-    is_finest = jnp.all(top.stencil <= 4 * eps * jnp.maximum(jnp.abs(top.t), eps * curve.width))
+    rounding = eps * jnp.maximum(jnp.abs(top.t), eps * curve.width)
+    is_finest = jnp.all(top.stencil <= _FINEST * rounding)
     is_pole = is_finest & (top.height > _POLE_GROWTH * top.shoulder)
     height = jnp.where(is_pole, jnp.inf, top.height)
     doubt = jnp.where(top.is_done, 0, _MOST_STEPS * top.spread)

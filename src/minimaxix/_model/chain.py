@@ -20,6 +20,14 @@ from .problem import Problem
 # A function with at most this many outputs may depend on the whole chain. Each costs a pass over
 # the chain in every solve, and their interplay grows as the square.
 FEW_ROWS = 32
+# The bits in a digit of a column's number, by precision: it uses a quarter of the exponent's range.
+_DIGIT_BITS = {32: 5, 64: 8}
+# A ratio is a power of two if it agrees with one to this share of the digits.
+_EXACT_DIGITS = 0.75
+# A mismatch in the Hessian counts from so many roots of the machine epsilon of its own terms, and
+# so many epsilons of the largest. Rounding that passed for one would end a good solve, while a
+# faint entry only slows it.
+_OWN_MARGIN, _LARGEST_MARGIN = 30, 1000
 
 
 class FullRows(NamedTuple):
@@ -103,14 +111,13 @@ def _local_rows(push: Callable[[Array], Array], x: Array, width: int) -> tuple[L
     it, so the ratio spells out its column. Two entries of one colour give no power of two.
     """
     n, limits = x.size, jnp.finfo(x.dtype)
-    bits = 8 if limits.bits == 64 else 5  # of a digit; it uses a quarter of the exponent's range
+    bits = _DIGIT_BITS[limits.bits]
     places = range(0, max(((n - 1) // width).bit_length(), 1), bits)
     powers = jnp.asarray(2.0 ** np.arange(2**bits), x.dtype)
     blocks, colours = jnp.divmod(jnp.arange(n, dtype=jnp.int32), width)
     palette = jnp.arange(width, dtype=jnp.int32)[:, None]
-    amplitudes = probe(n, x.dtype) * jnp.maximum(
-        jnp.abs(x), 1
-    )  # irregular, so that no two entries look like one
+    # They are irregular, so that no two entries look like one.
+    amplitudes = probe(n, x.dtype) * jnp.maximum(jnp.abs(x), 1)
     marked = [amplitudes * powers[(blocks >> place) % 2**bits] for place in places]
     vectors = jnp.where(colours[None, :] == palette, jnp.stack([amplitudes, *marked])[:, None], 0)
     plain, *scaled = jax.vmap(jax.vmap(push))(vectors)
@@ -121,9 +128,10 @@ def _local_rows(push: Callable[[Array], Array], x: Array, width: int) -> tuple[L
     present = readable & (jnp.abs(plain) > faint)
     columns, clash = jnp.broadcast_to(palette, plain.shape), jnp.zeros_like(present)
     for place, product in zip(places, scaled, strict=True):
+        # 1.5 times a power of two has the mantissa 0.75, and an exponent that rounding cannot move.
         mantissa, exponent = jnp.frexp(1.5 * product / plain)
         columns += ((exponent - 1) << place) * width
-        is_power = jnp.abs(mantissa - 0.75) <= float(limits.eps) ** 0.75
+        is_power = jnp.abs(mantissa - 0.75) <= float(limits.eps) ** _EXACT_DIGITS
         clash |= jnp.where(present, ~is_power, jnp.abs(product) > faint * 2.0 ** (2**bits))
     starts = jnp.clip(jnp.min(jnp.where(present, columns, n), axis=0), 0, n - width)
     clash |= present & (columns >= starts[None, :] + width)
@@ -157,8 +165,7 @@ def hessian_band(
     largest = jnp.max(jnp.where(jnp.isfinite(terms), terms, 0))
     errors = jax.vmap(band_product, (None, 0))(band, tests) - products[count:]
     mismatch = jnp.sum(jnp.abs(errors), axis=0) * sizes
-    # Rounding that passes for a mismatch ends a good solve, while a faint entry only slows one.
-    is_wider = mismatch > 30 * eps**0.5 * terms + 1000 * eps * largest
+    is_wider = mismatch > _OWN_MARGIN * eps**0.5 * terms + _LARGEST_MARGIN * eps * largest
     # A second derivative may be infinite at a point, as for |x|^1.5, where the first is not.
     return jnp.where(jnp.isfinite(band), band, 0), jnp.any(is_wider & jnp.isfinite(mismatch))
 

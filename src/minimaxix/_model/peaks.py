@@ -25,10 +25,14 @@ _RUNGS, _RATIO, _LONGEST_RUNG = 72, 1.5, 1 / 128
 _LADDERS = 3
 # The share of the allowed error that the search may take for itself.
 _ACCURACY = 0.01
+# It need not resolve less than this share of the rounding of F, which the verdict allows anyway.
+_NOISE_SHARE = 0.25
 # On a ladder, a local maximum of less than this many times the accuracy is taken for rounding.
 _PROMINENT = 100
 # The most points at a time, which bounds the memory.
 _CHUNK = 2**14
+# With fewer cells than this for each variable, a picture needs more nodes to show the ripples.
+_FEW_CELLS = 32
 
 
 class Survey(NamedTuple):
@@ -63,7 +67,9 @@ def _no_peaks(curve: Curve) -> Peaks:
 def _picture_stride(curve: Curve) -> int:
     """Every so many nodes of the fine grid are kept, to draw the curve."""
     band = curve.band
-    is_detailed = band.dimension == 1 and band.cells(True)[0] < 32 * band.program.variables.size
+    is_detailed = (
+        band.dimension == 1 and band.cells(True)[0] < _FEW_CELLS * band.program.variables.size
+    )
     return 2 if is_detailed else 4
 
 
@@ -75,7 +81,7 @@ def search(
     coarse, fine, count = band.cells(False), band.cells(True), band.n_outputs
     kept = (slice(None, None, stride),) * band.dimension
 
-    accuracy_for = lambda size: _ACCURACY * tol * jnp.fmin(scale, size) + noise / 4
+    accuracy_for = lambda size: _ACCURACY * tol * jnp.fmin(scale, size) + _NOISE_SHARE * noise
 
     def finely() -> tuple[_Starts, Array, Array, Array]:
         values, signs = _on_grid(curve, x, fine)

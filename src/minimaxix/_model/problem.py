@@ -20,6 +20,10 @@ from .._tracing.rewriting import guarded, perturbed, softened
 TINY_JACOBIAN = 256
 # With more multiplications in J'J, a step's products of matrices are worth more kernels to compile.
 _COSTLY = 10**6
+# This power of the largest number has a square that is finite, with room for sums.
+_PADDING_EXPONENT = 0.45
+# By precision, how far below 1 a start may be and still tell the size of its variable.
+_SMALL = {32: 1e-1, 64: 1e-3}
 
 
 @jax.tree_util.register_dataclass
@@ -135,7 +139,7 @@ class Problem:
     @property
     def padding(self) -> Array:
         """What stands for -inf, the usual mask of a maximum: far down, but with a finite square."""
-        return -(jnp.finfo(self.dtype).max ** self.dtype.type(0.45))
+        return -(jnp.finfo(self.dtype).max ** self.dtype.type(_PADDING_EXPONENT))
 
     def hoisted(self) -> "Problem":
         """The same problem, with all that does not depend on x computed now."""
@@ -369,8 +373,7 @@ def fold(multipliers: Array, mirror: Array | None) -> Array:
 
 
 def small(dtype: Any) -> float:
-    """How far below 1 a start may be and still tell the size of its variable."""
-    return 1e-3 if jnp.finfo(dtype).bits == 64 else 1e-1
+    return _SMALL[jnp.finfo(dtype).bits]
 
 
 def typical_sizes(x0: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kkt.protocol import Jacobian
 from .._linalg.compiling import compiled_once
@@ -16,6 +16,8 @@ from .._model.problem import Problem
 ROUNDINGS = 1
 # However large a constraint's terms, it holds to this many times `tol` in the user's units.
 _LARGEST_ROW_SCALE = 10
+# At a slack of this power of the smallest number, the square of a dual over it is still finite.
+_SMALLEST_SLACK_EXPONENT = 0.4
 
 
 class Measures(NamedTuple):
@@ -54,6 +56,7 @@ def measure(
     if problem.has_bounds or problem.has_roots:  # a variable that stands in for zero
         grain += jnp.where((jnp.abs(x) <= 2 * least) & (x != 0), least, 0)
     row_noise = eps * jnp.abs(rows) + jacobian.push_size(grain) + ROUNDINGS * problem.rounding(x)
+    row_noise = lax.optimization_barrier(row_noise)  # or each use compiles the functions again
     (f, c, h), weights = problem.split(rows), multipliers[:count]
     below, of_f = value - f, row_noise[:count]
 
@@ -122,5 +125,5 @@ def distances_to_bounds(problem: Problem, x: Array, residual: Array) -> Array:
 
 
 def smallest_slack(problem: Problem) -> float:
-    """How near to a bound at zero a variable gets: the square of a dual over it is still finite."""
-    return float(jnp.finfo(problem.dtype).tiny) ** 0.4
+    """How near to a bound at zero a variable gets."""
+    return float(jnp.finfo(problem.dtype).tiny) ** _SMALLEST_SLACK_EXPONENT

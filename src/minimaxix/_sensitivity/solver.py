@@ -5,12 +5,12 @@ dependent: the augmented Lagrangian's. Its factor preconditions an iteration on 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kkt.inertia import correct_inertia
 from .._kkt.protocol import Factor, Form, Linearise, System
 from .._linalg.batches import case_by_case
 from .._model.problem import Problem
@@ -24,7 +24,7 @@ Unknowns = tuple[Array, Array, Array]
 # The directions that the iteration keeps. It needs one for each mode that the weights barely hold.
 _DIRECTIONS = 30
 # A shift only slows the iteration, so it grows fast, and gives up once it outweighs all curvature.
-_SHIFT_GROWTH, _LARGEST_SHIFT = 100, 1e4
+_SHIFT_GROWTH, _LARGEST_SHIFT = 100, 100
 # Below this share of a variable's terms, its slope comes from the faint multipliers of idle rows.
 _FAINT = 1e-3
 # The iteration aims no lower than this many machine epsilons.
@@ -124,18 +124,9 @@ def _active_set(problem: Problem, point: Assessment, system: System) -> ActiveSe
 
 def _definite_factor(system: System, form: Form, metric: Array) -> Factor:
     """The factor with the least shift that gives one."""
-
-    def attempt(last: tuple[Any, Array]) -> tuple[Any, Array]:
-        shifted = form._replace(diagonal=form.diagonal + last[1] * metric)
-        return system.factor(shifted), _SHIFT_GROWTH * last[1]
-
     first = jnp.asarray(jnp.finfo(metric.dtype).eps ** _FIRST_SHIFT_EXPONENT, metric.dtype)
-
-    def has_failed(last: tuple[Any, Array]) -> Array:
-        return (last[1] == first) | (~last[0].is_definite & (last[1] < _LARGEST_SHIFT))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, form))
-    return lax.while_loop(has_failed, attempt, (blank, first))[0]
+    raised = lambda shift: _SHIFT_GROWTH * shift
+    return correct_inertia(system, form, metric, first, raised, _LARGEST_SHIFT)[0]
 
 
 def _minimal_residual(

@@ -20,6 +20,8 @@ from ..task import Task
 
 # Lanes enough to spread the launch of a kernel, and few enough to stay in a CPU's cache.
 _LANES = 192
+# The most numbers and the most starts in a chunk: to stay in a CPU's cache, and to fill a GPU.
+_ON_A_CPU, _ON_A_GPU = (2**18, 1024), (2**25, 8192)
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,10 @@ class Chunking:
             and _gains_from_lockstep(task, n, rows)
         ):
             return cls(batch_size or _LANES, None, True)
-        if loops_over_batches():  # only the results of a chunk take room
-            fitting = min(2**18 // kept, 1024)
-        else:
-            fitting = min(2**25 // (kept + n * (n + rows) * task.settings.method.is_dense), 8192)
+        numbers, starts = _ON_A_CPU if loops_over_batches() else _ON_A_GPU
+        if not loops_over_batches():  # besides its result, each start then holds its matrices
+            kept += n * (n + rows) * task.settings.method.is_dense
+        fitting = min(numbers // kept, starts)
         return cls(batch_size or max(fitting, 1), mesh, not loops_over_batches())
 
     @property

@@ -14,6 +14,11 @@ from ..complex import to_pairs
 from ..modules import variables_only
 from ..solution import Solution
 
+# By precision, the share to which two points of one minimum agree: a few roots of the default tol.
+_SAME_POINT = {32: 2e-2, 64: 1e-3}
+# Among failures, a point within this many tolerances counts as feasible, as none has converged.
+_NEARLY_FEASIBLE = 100
+
 
 class Minimum(NamedTuple):
     """A local minimum: the lowest solution that reached it, and how many starts did."""
@@ -53,7 +58,7 @@ class Multistart:
             raise ValueError("distinct() takes one result. Index this batch with jax.tree.map.")
         solutions, extent = jax.device_get((self.solutions, self._extent))
         if tol is None:
-            tol = 1e-3 if extent.dtype == np.float64 else 2e-2
+            tol = _SAME_POINT[np.finfo(extent.dtype).bits]
         elif not tol >= 0:
             raise ValueError(f"tol must be a number from 0 up, or None; got {tol!r}.")
         left = np.flatnonzero(solutions.success)
@@ -74,7 +79,7 @@ def index_of_best(xp: Any, solutions: Solution, tol: Any) -> Any:
     """The index of the best solution, by NumPy or `jax.numpy` as `xp` says."""
     value, violation = solutions.value, solutions.violation
     finite = xp.isfinite(value) & xp.isfinite(violation)
-    feasible = finite & (violation <= 100 * tol)
+    feasible = finite & (violation <= _NEARLY_FEASIBLE * tol)
     rank = xp.select([solutions.success, feasible, finite], [0, 1, 2], 3)
     score = xp.where(finite, xp.where(rank < 2, value, violation), 0)
     return xp.argmin(xp.where(rank == rank.min(), score, xp.inf))

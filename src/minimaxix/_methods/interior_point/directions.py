@@ -52,11 +52,11 @@ class Predictor(NamedTuple):
     overshoot: Array  # the affine step, in radii
 
 
-class Corrector(NamedTuple):
-    """The arc x + a first + a^2 second."""
+class Arc(NamedTuple):
+    """The path x + a corrector + a^2 second_order, along which to search."""
 
-    first: Direction
-    second: Direction
+    corrector: Direction
+    second_order: Direction
     trust: Array  # as in `Memory`
 
 
@@ -117,22 +117,22 @@ def correct(
     memory: Memory,
     predictor: Predictor,
     force: Array,
-) -> Corrector:
+) -> Arc:
     """The Newton step to the central path, and its second-order correction under `force`."""
     affine = predictor.affine
-    first = newton.toward(
+    corrector = newton.toward(
         predictor.mu, restoration.elastic_change(barrier, at, predictor.centring, predictor.mu)
     )
     # A predictor that is blocked early says little about the products at the end of the step.
     share = jnp.minimum(2 * jnp.minimum(predictor.primal, predictor.dual), 1)
     rises, trust = _rises(barrier, system, at, memory, predictor)
-    second = newton.correction(affine.slacks * affine.duals * share, rises, force)
+    second_order = newton.correction(affine.slacks * affine.duals * share, rises, force)
     # A correction longer than the step that it corrects is beyond its Taylor series.
     step, correction, pushed = reduce(
-        [newton.metric * first.x**2, newton.metric * second.x**2], [jnp.abs(force)]
+        [newton.metric * corrector.x**2, newton.metric * second_order.x**2], [jnp.abs(force)]
     )
     weight = jnp.where((pushed > 0) | (correction <= step), 1, step / correction)
-    return Corrector(first, jax.tree.map(lambda part: weight * part, second), trust)
+    return Arc(corrector, jax.tree.map(lambda part: weight * part, second_order), trust)
 
 
 def _rises(

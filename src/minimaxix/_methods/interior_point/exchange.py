@@ -23,6 +23,10 @@ _RESPONSIVE = 1e-3
 URGENT = 0.1
 # A component enters with a slack of at least this share of its excess.
 ENTERING_SLACK = 0.01
+# One slot in so many may change in a step: half of those outside the sample, so the active stay.
+TURNOVER = 4
+# Its multiples, modulo 1, share no period with any grid.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def first_working_set(problem: Problem, x: Array) -> tuple[Array, Array | None]:
@@ -41,7 +45,7 @@ def exchange(subset: Subset, iterate: Iterate) -> tuple[Iterate, Array, Array]:
     """The iterate and the working set after the exchange, and the ceiling for the others."""
     problem, chosen = subset.whole, subset.components
     assert chosen is not None
-    outputs, count = problem.evaluate(0, iterate.x), chosen.size // 4
+    outputs, count = problem.evaluate(0, iterate.x), chosen.size // TURNOVER
     candidates = _peaks(problem, outputs, count)
     heights = _components(problem, outputs[candidates % outputs.size], candidates)
     f = _components(problem, outputs[chosen % outputs.size], chosen)
@@ -89,8 +93,7 @@ def _sample(problem: Problem, x: Array, count: int) -> Array:
 def spread_over(mask: Array, count: int, dtype: Any) -> Array:
     """`count` indices, spread evenly over those at which `mask` holds."""
     rank = jnp.cumsum(mask, dtype=jnp.int32)
-    # The offsets within the stretches share no period with any grid.
-    places = (np.arange(count) + np.arange(count) * (5**0.5 - 1) / 2 % 1) / count
+    places = (np.arange(count) + np.arange(count) * _GOLDEN_RATIO % 1) / count
     wanted = (places.astype(dtype) * rank[-1]).astype(rank.dtype)
     return jnp.searchsorted(rank, wanted, side="right").astype(jnp.int32)
 

@@ -1,12 +1,12 @@
 """The Newton system of the barrier problem: one factorisation, several right-hand sides."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._kkt.protocol import Factor, Form, System
+from ..._kkt.inertia import correct_inertia
+from ..._kkt.protocol import Form, System
 from ..._linalg.stacks import join
 from .barrier import Barrier, Memory
 from .scaling import Scaled
@@ -77,8 +77,9 @@ class NewtonSystem:
         form = Form(self.weights[: problem.n_rows], jnp.stack(ties), jnp.stack(anchors), diagonal)
         then = jnp.where(memory.convexity > 0, memory.convexity / _SHIFT_DECAY, _FIRST_SHIFT)
         then = jnp.where(at.is_settled, NEGLIGIBLE_SHIFT, jnp.maximum(then, problem.eps))
-        self._factor, self.shift = _correct_inertia(
-            system, form, self.metric, memory.damping, then, live
+        raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, then)
+        self._factor, self.shift = correct_inertia(
+            system, form, self.metric, memory.damping, raised, _LARGEST_SHIFT, live
         )
         self.is_indefinite, self.is_valid = self.shift > memory.damping, self._factor.is_definite
         self.damping = self.shift * self.metric + proximal + rounding
@@ -111,20 +112,3 @@ def _anchor(barrier: Barrier, at: Scaled) -> Array | float:
     if not barrier.n_constraints:
         return 0.0
     return jnp.where(at.dwarfs_objective & (at.scales.slope > 0), _ANCHOR * at.mu, 0)
-
-
-def _correct_inertia(
-    system: System, form: Form, metric: Array, least: Array, then: Array, live: Array
-) -> tuple[Factor, Array]:
-    """Try the shifts `least`, `then` and larger ones, until the matrix is positive definite."""
-
-    def attempt(last: tuple[Any, Array]) -> tuple[Any, Array]:
-        shift = jnp.where(last[1] < 0, least, jnp.maximum(_SHIFT_GROWTH * last[1], then))
-        return system.factor(form._replace(diagonal=form.diagonal + shift * metric)), shift
-
-    def has_failed(last: tuple[Any, Array]) -> Array:
-        factor, shift = last
-        return (shift < 0) | (live & ~factor.is_definite & (shift < _LARGEST_SHIFT))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, form))
-    return lax.while_loop(has_failed, attempt, (blank, -jnp.ones_like(least)))

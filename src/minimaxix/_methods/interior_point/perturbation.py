@@ -1,4 +1,4 @@
-"""A step aside from a point whose derivatives say nothing. They may do so at this point alone."""
+"""The perturbation of a point whose derivatives say nothing, perhaps at this point alone."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,7 @@ def is_level_start(barrier: Barrier, at: Scaled, memory: Memory) -> Array:
     return memory.is_first & (at.scales.variation == 0) & may_be_smooth
 
 
-def aside(barrier: Barrier, iterate: Iterate, memory: Memory) -> Iterate:
+def perturb(barrier: Barrier, iterate: Iterate, memory: Memory) -> Iterate:
     """Half the way to the last point with finite derivatives, and at most that to a bound."""
     margins = [slack / 2 for slack in barrier.bound_slacks(iterate.x)]
     return iterate._replace(x=barrier.confine((iterate.x + memory.fallback) / 2, margins))

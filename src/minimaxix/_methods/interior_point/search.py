@@ -10,7 +10,7 @@ from ..._linalg.reductions import reduce
 from ..._linalg.trees import select
 from . import restoration
 from .barrier import Barrier, Iterate, Memory
-from .directions import Corrector, Predictor, fall_rates, to_boundary
+from .directions import Arc, Predictor, fall_rates, to_boundary
 from .newton import NewtonSystem
 from .scaling import Scaled
 
@@ -63,24 +63,25 @@ def search(
     at: Scaled,
     memory: Memory,
     predictor: Predictor,
-    corrector: Corrector,
+    arc: Arc,
     is_forced: Array,
+    is_cornered: Array,
     live: Array,
 ) -> Step:
     """Backtrack from the full step. If `is_forced`, any point with finite values will do."""
-    iterate, (first, second, _), kept = at.iterate, corrector, predictor.kept
-    change_in_duals = first.duals + second.duals
+    iterate, (d1, d2, _), kept = at.iterate, arc, predictor.kept
+    change_in_duals = d1.duals + d2.duals
     centring, primal_rate, dual_rate = reduce(
-        [first.slacks / at.slacks],
+        [d1.slacks / at.slacks],
         [
-            fall_rates(at.slacks, first.slacks + second.slacks),
+            fall_rates(at.slacks, d1.slacks + d2.slacks),
             fall_rates(iterate.duals, change_in_duals),
         ],
     )
     old, metric = memory.direction, newton.metric
     overlap, old_size, size, overshoot = reduce(
-        [metric * first.x * old, metric * old * old, metric * first.x * first.x],
-        [jnp.abs(first.x + second.x) / predictor.radius],
+        [metric * d1.x * old, metric * old * old, metric * d1.x * d1.x],
+        [jnp.abs(d1.x + d2.x) / predictor.radius],
     )
     length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
     # Double the step while Newton keeps repeating itself, as it does on exp and high powers.
@@ -93,11 +94,11 @@ def search(
 
     is_probing: Array | bool = False
     if barrier.n_constraints:  # before giving up, look for an inflection as far out as the radius
-        is_probing = restoration.is_cornered(barrier, at, memory, predictor.bending) & ~is_forced
+        is_probing = is_cornered & ~is_forced
         stretch = jnp.where(is_probing & (overshoot > 0), 1 / (length * overshoot), stretch)
 
-    penalty = restoration.penalty(barrier, at, first)
-    slope = first.levels[0] + penalty * first.levels[-1] - predictor.mu * centring
+    penalty = restoration.penalty(barrier, at, d1)
+    slope = d1.levels[0] + penalty * d1.levels[-1] - predictor.mu * centring
     noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
     length, stretch, slope, dual_length = together(
         length, stretch, slope, to_boundary(dual_rate, kept)
@@ -110,10 +111,10 @@ def search(
         )
         fraction = jnp.where(last.number == 0, stretch, jnp.where(last.fraction > 1, 1, cut))
         inside = jnp.minimum(fraction, 1)
-        x = barrier.confine(iterate.x + fraction * length * (first.x + inside * second.x), margins)
+        x = barrier.confine(iterate.x + fraction * length * (d1.x + inside * d2.x), margins)
         along = lambda one, two: inside * length * (one + inside * two)
-        predicted = jnp.maximum(at.slacks + along(first.slacks, second.slacks), kept * at.slacks)
-        elastic = at.elastic + along(first.levels[-1], second.levels[-1])
+        predicted = jnp.maximum(at.slacks + along(d1.slacks, d2.slacks), kept * at.slacks)
+        elastic = at.elastic + along(d1.levels[-1], d2.levels[-1])
         elastic = jnp.maximum(elastic, kept * at.elastic)
         rows = barrier.problem.trial_rows(x)
         new, change = _merit_change(barrier, at, x, rows, predicted, elastic, predictor.mu, penalty)

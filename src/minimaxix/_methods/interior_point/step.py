@@ -36,12 +36,12 @@ def step(
     predictor = predict(barrier, system, newton, at, memory)
     at_saddle = negative_curvature.is_due(barrier, newton, at, predictor)
     force = negative_curvature.force(newton, at, predictor, at_saddle)
-    corrector = correct(barrier, system, newton, at, memory, predictor, force)
+    arc = correct(barrier, system, newton, at, memory, predictor, force)
 
     # Step length.
     is_cornered = restoration.is_cornered(barrier, at, memory, predictor.bending)
     is_usable = live & is_smooth & newton.is_valid
-    moved = search(barrier, newton, at, memory, predictor, corrector, at_saddle, is_usable)
+    moved = search(barrier, newton, at, memory, predictor, arc, at_saddle, is_cornered, is_usable)
     is_level = perturbation.is_level_start(barrier, at, memory)
     is_perturbed = is_level | ~is_smooth
 
@@ -56,15 +56,15 @@ def step(
         estimate=seen,
         evaluations=Evaluations(2 + moved.trials, 1, 1),
     )
-    iterate = select(is_perturbed, perturbation.aside(barrier, iterate, memory), moved.iterate)
+    iterate = select(is_perturbed, perturbation.perturb(barrier, iterate, memory), moved.iterate)
     memory = Memory(
         start=memory.start,
         fallback=jnp.where(is_smooth, x, memory.fallback),
-        direction=corrector.first.x,
+        direction=arc.corrector.x,
         stretch=moved.fraction,
         damping=jnp.where(is_perturbed, 0, moved.damping),
         convexity=jnp.where(newton.is_indefinite, newton.shift, memory.convexity),
-        trust=corrector.trust,
+        trust=arc.trust,
         least_variation=at.scales.least_variation,
         is_first=jnp.array(False),
         is_restoring=restoration.is_needed(barrier, at, predictor.affine, memory.is_restoring),

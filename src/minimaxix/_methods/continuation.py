@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kkt.protocol import Linearise, System
+from .._kkt.protocol import System
 from .._linalg.products import ratio
-from .._methods.protocol import Method
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._model.subset import Subset
@@ -20,6 +19,7 @@ from .._optimality.check import Assessment, Finding, certify
 from .._optimality.estimate import Estimate
 from .._optimality.report import Report
 from .._tracing.rewriting import has_spectra, spectral_sizes
+from .protocol import Method
 
 # The softness is the width as a share of a matrix's largest entry. It starts here,
 _SOFTEST = 0.1
@@ -47,7 +47,7 @@ def with_continuation(method: Method, problem: Problem) -> Method:
     return Continuation(method) if is_needed else method
 
 
-def softened_at(problem: Problem, x: Array, softness: Array) -> Problem:
+def _softened_at(problem: Problem, x: Array, softness: Array) -> Problem:
     """The problem with widths that suit its matrices at x."""
     least = jnp.finfo(x.dtype).tiny ** 0.5  # for a zero matrix; its square does not underflow
     return replace(problem, widths=tuple(softness * size + least for size in _sizes(problem, x)))
@@ -116,15 +116,20 @@ class Continuation(Method):
         )
         return State(inner, softness, widths), report
 
-    def certify(
-        self, state: State, estimated: Array, problem: Problem, linearise: Linearise, *given: Any
+    def _softening_widths(
+        self, state: State, problem: Problem, x: Array
+    ) -> tuple[Array, ...] | None:
+        return _softened_at(problem, x, state.softness).widths
+
+    def _certificate(
+        self, state: State, estimated: Array, problem: Problem, *given: Array
     ) -> tuple[Assessment, Array]:
-        """As `check.certify`, for a point with this `estimated` error. It holds the exact rows."""
+        """The certificate of the softened problem, plus the bias. It holds the exact rows."""
         x, tol = given[0], problem.tol
-        soft = softened_at(problem, x, state.softness)
+        soft = _softened_at(problem, x, state.softness)
         if isinstance(soft, Subset):
             soft = replace(soft, whole=replace(soft.whole, widths=soft.widths))
-        point, passes = certify(soft, linearise, *given)
+        point, passes = certify(soft, self.linearise, *given)
         exact = problem.rows(x)
         bias = _bias(problem, point.rows, exact, point.multipliers) / point.scale
         error = point.error + bias

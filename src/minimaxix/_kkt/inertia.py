@@ -1,0 +1,37 @@
+"""Inertia correction: shift K until it is positive definite."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .protocol import Factor, Form, System
+
+
+def correct_inertia(
+    system: System,
+    form: Form,
+    metric: Array,
+    first: Array,
+    raised: Callable[[Array], Array],
+    largest: float,
+    live: Array | bool = True,
+) -> tuple[Factor, Array]:
+    """The factor of K + shift * diag(metric), and the shift.
+
+    It tries `first`, and then `raised(shift)` until one will do or has reached `largest`.
+    """
+
+    def attempt(last: tuple[Any, Array]) -> tuple[Any, Array]:
+        shift = jnp.where(last[1] < 0, first, raised(last[1]))
+        return system.factor(form._replace(diagonal=form.diagonal + shift * metric)), shift
+
+    def has_failed(last: tuple[Any, Array]) -> Array:
+        factor, shift = last
+        return (shift < 0) | (live & ~factor.is_definite & (shift < largest))
+
+    # The first attempt is made within the loop too, so that the factorisation is compiled once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, form))
+    return lax.while_loop(has_failed, attempt, (blank, -jnp.ones_like(first)))
