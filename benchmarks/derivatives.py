@@ -56,8 +56,8 @@ def cost_of_derivatives():
 
 
 def cost_of_the_rule():
-    print("| No derivative taken | Compile with the rule, s | Without | Run with, ms | Without |")
-    print("|---|---|---|---|---|")
+    print("| No derivative taken | Compiling, with the rule / without | Running |")
+    print("|---|---|---|")
     for name in NAMES[:1]:
         compiled, seconds = {}, {True: [], False: []}
         for has_rule in (True, False) * 2:
@@ -66,9 +66,9 @@ def cost_of_the_rule():
             with nullcontext() if has_rule else bypass:
                 compiled[has_rule], elapsed = _compile(family(name))
             seconds[has_rule].append(elapsed)
-        runs = 1e3 * _least_times([compiled[True], compiled[False]])
-        compiles = f"{min(seconds[True]):.2f} | {min(seconds[False]):.2f}"
-        print(f"| {name} | {compiles} | {runs[0]:.3f} | {runs[1]:.3f} |")
+        runs = _least_times([compiled[True], compiled[False]])
+        compiling = min(seconds[True]) / min(seconds[False])
+        print(f"| {name} | {compiling:.2f} | {runs[0] / runs[1]:.2f} |")
     jax.clear_caches()
 
 

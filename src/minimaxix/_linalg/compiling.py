@@ -1,6 +1,6 @@
 """Ways to shorten the first call. None of them changes a result.
 
-On a CPU, XLA spends about 10 ms on each distinct kernel, and next to nothing on a repeated one.
+On a CPU, XLA spends about 15 ms on each distinct kernel, and next to nothing on a repeated one.
 """
 
 from collections.abc import Callable, Sequence

@@ -146,11 +146,8 @@ class Smoothing(Method):
         converged = point.error <= problem.tol
         push = state.first & (problem.warm_multipliers is None)
         push &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
-        shift = (
-            jnp.maximum(jnp.abs(x), problem.typical)
-            * probe(x.size, x.dtype)
-            / _PERTURBATION_DIVISOR
-        )
+        sizes = jnp.maximum(jnp.abs(x), problem.typical)
+        shift = sizes * probe(x.size, x.dtype) / _PERTURBATION_DIVISOR
         state = state._replace(x=problem.clip(jnp.where(push, x + shift, x)))
 
         scales = _measure(problem, point)
