@@ -92,8 +92,8 @@ _DETAILS = {
     ),
     Cause.CROSSED_BOUNDS: "In bounds, a lower bound exceeds its upper bound, or one is NaN.",
     Cause.SADDLE: (
-        "This is a saddle point or a maximum. mx.InteriorPoint() leaves such points; so does a"
-        " slightly different start."
+        "The model curves down here, as at a saddle point or a maximum. mx.InteriorPoint() leaves"
+        " such points; so does a slightly different start."
     ),
     Cause.BANDWIDTH: (
         "The bandwidth is too small: a second derivative, or a row of a function with more than 32"
