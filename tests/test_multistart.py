@@ -107,6 +107,18 @@ def test_the_bar_shows_the_count_solved_and_the_best_value(capsys):
     assert f"solved=5, best={tilted_well(LOW):.6g}"[:-1] in last
 
 
+def test_a_second_call_starts_at_full_pace_and_keeps_the_order(monkeypatch):
+    monkeypatch.setattr("minimaxix._api.multistart.host._LONGEST", 1e6)  # whatever the clock says
+    starts, counts = np.linspace(-2, 2, 3000), []
+    mx.multistart(tilted_well, starts[:2])
+    first = mx.multistart(tilted_well, starts)
+    record = lambda self, solutions: counts.append(solutions.value.size)
+    monkeypatch.setattr("minimaxix._api.multistart.progress.ProgressBar.add", record)
+    second = mx.multistart(tilted_well, starts[::-1])
+    assert sum(counts) == starts.size and counts[0] > 1
+    np.testing.assert_allclose(second.solutions.x[::-1], first.solutions.x, atol=1e-6)
+
+
 def test_ctrl_c_leaves_the_remaining_starts_unsolved(monkeypatch):
     counts = []
 

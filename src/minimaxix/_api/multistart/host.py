@@ -1,5 +1,6 @@
 """Drive the chunks from Python: a thread for each core, a progress bar, and Ctrl-C."""
 
+import math
 import os
 import threading
 import time
@@ -9,6 +10,7 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -25,7 +27,7 @@ from .result import Multistart, extent_of, index_of_best
 # A chunk is sized to take this many seconds at most, which is how long Ctrl-C may have to wait,
 _LONGEST = 0.1
 # and near the end is not split below this, where the call itself would cost a tenth.
-_SHORTEST = 0.003
+_SHORTEST = 0.008
 # In lockstep the slowest start holds up its chunk. So those that reach a limit of steps are
 # gathered and solved again with a higher one. The first lets most starts of an easy problem finish.
 _FIRST_LIMIT, _LIMIT_GROWTH = 24, 5
@@ -37,6 +39,8 @@ _INHERITED: tuple[Any, ...] = (
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
 )
+# For each solver that has run, the starts that a worker solved in a second.
+_RATES: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
 
 def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool) -> Multistart:
@@ -48,22 +52,17 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
     workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
     data = jax.device_put(task) if is_local else task
     solver = compiled(_solutions, task, chunking)
-    columns: list[np.ndarray] = []
+    table = _Table(total)
     is_open = np.ones(total, bool)
 
-    def solve(waiting: np.ndarray, limit: int, first: int, count: int) -> Solution:
+    def solve(waiting: np.ndarray, limit: int, first: int, count: int) -> None:
         indices = waiting[np.minimum(np.arange(first, first + chunking.capacity), waiting.size - 1)]
         chunk, own = jax.tree.map(lambda leaf: leaf[indices], starts), indices[:count]
         solutions = solver(replace(data, max_steps=np.int32(limit)), chunk, np.int32(count))
         solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solutions)
-        leaves = jax.tree.leaves(solutions)
-        if not columns:
-            columns.extend(np.empty((total, *a.shape[1:]), a.dtype) for a in leaves)
-        for column, leaf in zip(columns, leaves, strict=True):
-            column[own] = leaf
+        table.write(own, solutions)
         is_open[own] = is_cut = (solutions.steps >= limit) & (limit < task.max_steps)
         bar.add(jax.tree.map(lambda a: a[~is_cut], solutions) if is_cut.any() else solutions)
-        return solutions
 
     within_mesh = nullcontext() if chunking.mesh is None else jax.set_mesh(chunking.mesh)
     limit = _FIRST_LIMIT if chunking.in_lockstep and is_threaded else int(task.max_steps)
@@ -72,13 +71,14 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
         while (waiting := np.flatnonzero(is_open)).size:
             dealer = _Dealer(waiting.size, chunking.capacity, workers, by_the_clock)
             run = partial(solve, waiting, min(limit, int(task.max_steps)))
-            # The first chunk comes alone, or each thread would compile the solver for itself.
-            began = time.perf_counter()
-            structure = jax.tree.structure(run(*dealer.deal(0)))
-            rate = 1 / (time.perf_counter() - began)
+            if (rate := _RATES.get(solver)) is None:
+                # The first chunk comes alone, or each thread would compile the solver for itself.
+                rate = dealer.time(run, dealer.deal(0))
             _on_threads(partial(dealer.work, run, rate), workers, dealer.stop)
+            if task.simulation is None:  # black boxes of any cost can share a solver
+                _RATES[solver] = dealer.rate
             limit *= _LIMIT_GROWTH
-    solutions = jax.tree.unflatten(structure, columns)
+    solutions = table.columns
     index = index_of_best(np, solutions, np.asarray(task.tol))
     best = jax.tree.map(lambda column: column[index], solutions)
     return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
@@ -88,12 +88,33 @@ def _solutions(chunking: Chunking, task: Task, starts: Any, count: Array) -> Sol
     return jax.vmap(task.solution)(solve_chunk(task, starts, count, chunking))
 
 
+class _Table:
+    """The solutions in the order of the starts. Any thread may write its own."""
+
+    def __init__(self, total: int):
+        self._total, self._lock = total, threading.Lock()
+        self.columns: Any = None
+
+    def write(self, indices: np.ndarray, solutions: Solution) -> None:
+        with self._lock:
+            if self.columns is None:
+                empty = lambda leaf: np.empty((self._total, *leaf.shape[1:]), leaf.dtype)
+                self.columns = jax.tree.map(empty, solutions)
+        for column, leaf in zip(*map(jax.tree.leaves, (self.columns, solutions)), strict=True):
+            column[indices] = leaf
+
+
 class _Dealer:
     """Hands out the starts in order, each run to whichever worker is free."""
 
     def __init__(self, total: int, capacity: int, workers: int, by_the_clock: bool):
         self._total, self._capacity, self._workers = total, capacity, workers
         self._by_the_clock, self._next, self._lock = by_the_clock, 0, threading.Lock()
+        self._solved, self._seconds = 0, 0.0
+
+    @property
+    def rate(self) -> float:
+        return self._solved / self._seconds
 
     def deal(self, rate: float) -> tuple[int, int]:
         """The first index and the length of a run, for a worker that solves `rate` a second."""
@@ -103,14 +124,23 @@ class _Dealer:
             if self._by_the_clock:
                 share = max(left / self._workers, rate * _SHORTEST)
                 count = max(int(min(count, rate * _LONGEST, share)), 1)
+                if left > count:  # equal runs, so that the workers finish together
+                    count = math.ceil(left / math.ceil(left / count))
             self._next += min(count, left)
             return first, self._next - first
 
-    def work(self, solve: Callable[[int, int], Any], rate: float) -> None:
+    def work(self, solve: Callable[[int, int], None], rate: float) -> None:
         while (run := self.deal(rate))[1]:
-            began = time.perf_counter()
-            solve(*run)
-            rate = run[1] / (time.perf_counter() - began)
+            rate = self.time(solve, run)
+
+    def time(self, solve: Callable[[int, int], None], run: tuple[int, int]) -> float:
+        """Solve a run, and return its rate."""
+        began = time.perf_counter()
+        solve(*run)
+        seconds = time.perf_counter() - began
+        with self._lock:
+            self._solved, self._seconds = self._solved + run[1], self._seconds + seconds
+        return run[1] / seconds
 
     def stop(self) -> None:
         with self._lock:

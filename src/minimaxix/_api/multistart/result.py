@@ -87,9 +87,9 @@ def index_of_best(xp: Any, solutions: Solution, tol: Any) -> Any:
 
 def extent_of(xp: Any, starts: Any) -> Any:
     """For each variable, its lowest and its highest finite start."""
-    rows = _as_rows(xp, starts)
-    finite = {"axis": 0, "where": xp.isfinite(rows)}
-    return xp.stack([rows.min(**finite, initial=np.inf), rows.max(**finite, initial=-np.inf)])
+    columns = _as_rows(xp, starts).T.copy()  # NumPy is slow to reduce across short rows
+    finite = {"axis": 1, "where": xp.isfinite(columns)}
+    return xp.stack([columns.min(**finite, initial=np.inf), columns.max(**finite, initial=-np.inf)])
 
 
 def _sizes(point: np.ndarray, extent: np.ndarray) -> np.ndarray:
