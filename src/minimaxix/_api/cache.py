@@ -1,4 +1,4 @@
-"""The compiled solvers: a bounded cache, keyed on all that a solver has built in."""
+"""The solvers: a bounded cache, keyed on all that a solver has built in."""
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, wraps
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .._tracing.interpreter import Tiered
 from .._tracing.rules import full_precision
 from .task import Task
 
@@ -13,14 +14,19 @@ from .task import Task
 CAPACITY = 32
 
 
-def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Callable[..., Any]:
-    """`function(*static, ...)` under `jit`, for tasks with the programs and settings of `task`."""
+def tiered(function: Callable[..., Any], task: Task, *static: Hashable) -> Tiered:
+    """`function(*static, ...)`, for tasks with the programs and settings of `task`."""
     if all(program.is_reusable for program in task.programs):
         return _recent(function, static, (task.settings, task.programs))
-    return _jitted(function, static, None)
+    return _new(function, static, None)
 
 
-def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], key: Hashable) -> Any:
+def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Callable[..., Any]:
+    """The same under `jit`."""
+    return tiered(function, task, *static).compiled
+
+
+def _new(function: Callable[..., Any], static: tuple[Hashable, ...], key: Hashable) -> Tiered:
     """JAX keeps what it compiles for as long as the function lives, so each key gets its own."""
 
     @wraps(function)
@@ -30,12 +36,12 @@ def _jitted(function: Callable[..., Any], static: tuple[Hashable, ...], key: Has
             return function(*static, *arguments)
 
     del solver.__wrapped__  # its signature has the static arguments too
-    return jax.jit(solver)
+    return Tiered(solver)
 
 
 def bounded(capacity: int) -> Callable[..., Any]:
     """A cache that drops the least recently used solver. Any thread may use it."""
-    return lru_cache(capacity)(_jitted)
+    return lru_cache(capacity)(_new)
 
 
 _recent = bounded(CAPACITY)

@@ -1,8 +1,9 @@
 """The main entry point."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from .._driver.exchange import run
 from .._methods.protocol import Method
 from .._sensitivity import solve_flat
 from .._tracing.program import Layout
@@ -10,11 +11,11 @@ from .._tracing.rules import is_staging
 from .arrays import is_traced
 from .black_boxes import attended
 from .buffers import safe_for_later, wait_for
-from .cache import compiled
+from .cache import compiled, tiered
 from .functions import Functions
 from .solution import Solution
 from .start import read_start
-from .task import Task, as_warm_start, prepare
+from .task import Task, as_compile, as_warm_start, prepare
 
 
 def solve(
@@ -32,6 +33,7 @@ def solve(
     warm_start: Solution | None = None,
     history: bool = False,
     verbose: bool = False,
+    compile: bool | None = None,
 ) -> Solution:
     """Minimise `max(fun(x))` subject to `ineq(x) <= 0`, `eq(x) == 0` and `bounds`.
 
@@ -59,6 +61,9 @@ def solve(
         warm_start: An earlier solution, whose point and multipliers replace `x0`.
         history: Whether to record F, the violation, the error and x at each step.
         verbose: Whether to print a line for each step.
+        compile: How a plain call on a CPU runs. `True` compiles first, which takes seconds.
+            `False` runs the same program in NumPy. By default it starts in NumPy, and compiles once
+            the work pays for that. Under `jit`, `vmap` or `grad`, and on a GPU, it has no effect.
 
     Returns:
         The solution, or after a failure the best point seen. Check its `success`.
@@ -69,7 +74,7 @@ def solve(
         >>> bool(sol.success), round(float(sol.x), 3), round(float(sol.value), 3)
         (True, 1.0, 1.0)
     """
-    start = read_start("x0", x0)
+    start, compile = read_start("x0", x0), as_compile(compile)
     task = prepare(
         fun,
         Layout.of(start.point),
@@ -89,11 +94,13 @@ def solve(
     )
     if warm_start is not None:
         warm_start = as_warm_start(warm_start, task)
-    if not (is_traced((task, start.point, warm_start)) or is_staging()):
-        task = replace(task, settings=replace(task.settings, is_single=True))
     inputs = safe_for_later((task, start.point, warm_start))
+    if is_traced(inputs) or is_staging():
+        solver = compiled(_solve, task)
+    else:
+        solver = partial(tiered(solve_plainly, task), compile=compile)
     try:
-        solution = attended(task, inputs, lambda: start.completed(compiled(_solve, task)(*inputs)))
+        solution = attended(task, inputs, lambda: start.completed(solver(*inputs)))
     except NotImplementedError as error:
         error.add_note(
             "The solver needs first and second derivatives of fun, ineq and eq. Replace the"
@@ -103,6 +110,12 @@ def solve(
         raise
     wait_for(solution.status)
     return solution
+
+
+def solve_plainly(task: Task, x0: Any, warm_start: Solution | None) -> Solution:
+    """`_solve` without its rules for `vmap` and `grad`, which take time to trace."""
+    problem, x = task.problem(x0, warm_start)
+    return task.solution(run(task.settings, problem.hoisted(), x, task.max_steps))
 
 
 def _solve(task: Task, x0: Any, warm_start: Solution | None) -> Solution:

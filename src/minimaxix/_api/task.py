@@ -185,6 +185,12 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
     return warm_start
 
 
+def as_compile(compile: Any) -> bool | None:
+    if compile is not None and not isinstance(compile, bool | np.bool_):
+        raise TypeError(f"compile must be True, False or None, and not traced; got {compile!r}.")
+    return None if compile is None else bool(compile)
+
+
 def _as_method(method: Any) -> Method:
     if method is None:
         return InteriorPoint()

@@ -9,14 +9,30 @@ from operator import is_
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 # For each primitive that wraps a function, the parameter that holds it.
 _BODIES = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | dict.fromkeys(
-    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+    ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
 )
+# The parameters of those and of the control flow, in every supported release.
+_PARAMETERS = {
+    "jit": "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs"
+    " in_shardings out_shardings in_layouts out_layouts",
+    **dict.fromkeys(("checkpoint", "remat2"), "jaxpr prevent_cse differentiated policy"),
+    **dict.fromkeys(("closed_call", "eval_jaxpr"), "call_jaxpr name inline"),
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+    "custom_linear_solve": "jaxprs const_lengths",
+    "call_hi_primitive": "_prim",
+    "cond": "branches branches_platforms",
+    "platform_index": "platforms",
+    "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+    "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
+}
 
 
 class Closed(NamedTuple):
@@ -33,6 +49,15 @@ class Scan(NamedTuple):
     n_constants: int
     n_carried: int
     steps: range
+
+
+class While(NamedTuple):
+    """The inputs of a `while` are the constants of its test, those of its body, and the carry."""
+
+    test: Closed
+    body: Closed
+    n_test_constants: int
+    n_body_constants: int
 
 
 def as_closed(value: Any) -> Closed | None:
@@ -77,6 +102,17 @@ def called_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from called_equations(call.jaxpr)
 
 
+def needed_equations(jaxpr: Jaxpr) -> list[tuple[JaxprEqn, list[Var]]]:
+    """Those with an effect or a share in the outputs, each with the variables that it reads last."""
+    needed, found = set(variables_among(jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            last_read = [v for v in dict.fromkeys(variables_among(eqn.invars)) if v not in needed]
+            needed.update(last_read)
+            found.append((eqn, last_read))
+    return found[::-1]
+
+
 def literals(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> list[Any]:
     """The numbers that are written into the equations."""
     atoms = (atom for eqn in equations(jaxpr, opaque) for atom in eqn.invars)
@@ -105,6 +141,21 @@ def bind(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> Sequence[Array
     return outputs if eqn.primitive.multiple_results else [outputs]
 
 
+def has_known_parameters(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is a call or control flow, with no parameter that might change its meaning."""
+    known = _PARAMETERS.get(eqn.primitive.name)
+    return known is not None and set(known.split()).issuperset(eqn.params)
+
+
+def expanded(eqn: JaxprEqn) -> Closed | None:
+    """What a high-level primitive of JAX 0.12, such as `einsum`, stands for."""
+    if eqn.primitive.name != "call_hi_primitive":
+        return None
+    traced = jax.jit(lambda *inputs: bind(eqn, inputs)).trace(*(atom.aval for atom in eqn.invars))
+    body = as_closed(traced.lojax.jaxpr) if hasattr(traced, "lojax") else None
+    return body if body is not None and _fits(body, eqn) else None
+
+
 def as_call(eqn: JaxprEqn) -> Closed | None:
     """The function that `eqn` calls, if it does nothing else."""
     body = as_closed(eqn.params.get("jaxpr")) if eqn.primitive.name == "jit" else None
@@ -122,6 +173,20 @@ def as_branches(eqn: JaxprEqn) -> list[Closed] | None:
     if eqn.primitive.name != "cond":
         return None
     return [closed for closed in map(as_closed, eqn.params.get("branches", ())) if closed] or None
+
+
+def branch_for_cpu(eqn: JaxprEqn) -> int | None:
+    """The branch that `lax.platform_dependent` takes on a CPU, if `eqn` is its choice."""
+    platforms = eqn.params.get("platforms", ()) if eqn.primitive.name == "platform_index" else ()
+    return next((k for k, names in enumerate(platforms) if names is None or "cpu" in names), None)
+
+
+def as_while(eqn: JaxprEqn) -> While | None:
+    if eqn.primitive.name != "while":
+        return None
+    test, body = (as_closed(eqn.params.get(f"{part}_jaxpr")) for part in ("cond", "body"))
+    counts = [eqn.params[f"{part}_nconsts"] for part in ("cond", "body")]
+    return None if test is None or body is None else While(test, body, *counts)
 
 
 def as_linear_solve(eqn: JaxprEqn) -> tuple[Closed, list[int]] | None:

@@ -1,0 +1,10 @@
+"""Run a jaxpr in NumPy, and compile it once it is hot.
+
+XLA takes seconds to compile a solver that NumPy runs in milliseconds. `tiered` chooses between the
+two by the `costs` that it counts, `machine` runs the equations, and `table` finds the rule for each
+among those of `elementwise`, `arrays`, `indexing`, `algebra` and `callbacks`.
+"""
+
+from .tiered import Tiered
+
+__all__ = ["Tiered"]

@@ -1,0 +1,37 @@
+"""Rules for calls back to Python, which the interpreter makes directly."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from ..walker import dtype_of, shape_of
+from .elementwise import Operation, Rule
+
+# NumPy's defaults. The machine silences these warnings, but not for other people's code.
+_WARNINGS: dict[str, Any] = {"divide": "warn", "over": "warn", "invalid": "warn"}
+
+
+def _call(eqn: JaxprEqn, callback: Any) -> Operation:
+    wanted = [(shape_of(var), dtype_of(var)) for var in eqn.outvars]
+
+    def call(*arrays: Any) -> list[Any]:
+        with np.errstate(**_WARNINGS):
+            results = callback(*jax.device_put(arrays)) or ()
+        # Copies, as the callback may fill the same array again.
+        results = [np.array(r, jax.dtypes.canonicalize_dtype(np.result_type(r))) for r in results]
+        if (found := [(r.shape, r.dtype) for r in results]) != wanted:
+            raise jax.errors.JaxRuntimeError(
+                f"A callback returned the shapes and types {found}, but declares {wanted}."
+            )
+        return results
+
+    return call
+
+
+RULES: dict[str, Rule] = {
+    "pure_callback": lambda eqn, *, callback, result_avals, vmap_method: _call(eqn, callback),
+    "io_callback": lambda eqn, *, callback, result_avals, ordered: _call(eqn, callback),
+    "debug_callback": lambda eqn, *, callback, effect, partitioned: _call(eqn, callback),
+}

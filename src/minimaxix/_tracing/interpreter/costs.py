@@ -1,0 +1,76 @@
+"""What interpreting and compiling cost, counted from a program and never read from a clock.
+
+The unit of *work* is one NumPy call on a small array, which takes about a microsecond. Only the
+ratios matter, and they hold to a factor of two from one machine to another.
+"""
+
+import math
+from weakref import WeakKeyDictionary
+
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from ..walker import as_scan, shape_of
+
+# NumPy reads or writes this many elements for a unit of work.
+_ELEMENTS = 2000
+# These return a view, whatever the size of the array.
+_VIEWS = frozenset({"reshape", "squeeze", "transpose", "rev", "slice", "split", "dynamic_slice"})
+# These compute an address for each element, which makes them so many times as dear.
+_INDEXED = dict.fromkeys(("gather", "scatter", "scatter-add", "sort", "top_k"), 10)
+# A call of anything that JAX has compiled.
+DISPATCH = 30
+# Compiling costs this much for a program, and this much more for each of its equations.
+_FOR_A_PROGRAM, _FOR_AN_EQUATION = 30_000, 1000
+# Interpreting may cost this share of compiling, so a solve takes at most 1.5 times as long for it,
+_SHARE = 0.5
+# and never more than a few seconds.
+_MOST = 3_000_000
+
+_sizes: WeakKeyDictionary[Jaxpr, int] = WeakKeyDictionary()
+
+
+def work_of(eqn: JaxprEqn) -> float:
+    """Of interpreting one equation that holds no others."""
+    name = eqn.primitive.name
+    if name in _VIEWS:
+        return 1
+    elements = sum(math.prod(shape_of(atom)) for atom in (*eqn.invars, *eqn.outvars))
+    return _INDEXED.get(name, 1) * (1 + elements / _ELEMENTS)
+
+
+def allowance(*jaxprs: Jaxpr) -> float:
+    """The work from which on these are better compiled.
+
+    Nobody knows how much is still to come. As in the problem of renting or buying skis, buying
+    once the rent has reached a share of the price bounds the loss.
+    """
+    return min(_SHARE * (_FOR_A_PROGRAM + _FOR_AN_EQUATION * sum(map(_size, jaxprs))), _MOST)
+
+
+def foreseen_work(jaxpr: Jaxpr, runs: int) -> float:
+    """The work of so many runs, if each `while` goes round once and each `cond` its cheapest way."""
+    known: dict[tuple[Jaxpr, int], float] = {}
+
+    def of_jaxpr(jaxpr: Jaxpr, runs: int) -> float:
+        if (jaxpr, runs) not in known:
+            known[jaxpr, runs] = sum(of_equation(eqn, runs) for eqn in jaxpr.eqns)
+        return known[jaxpr, runs]
+
+    def of_equation(eqn: JaxprEqn, runs: int) -> float:
+        if (scan := as_scan(eqn)) is not None:  # a long one is compiled by itself
+            body = scan.body.jaxpr
+            return min(of_jaxpr(body, runs * len(scan.steps)), allowance(body) / _SHARE)
+        inner = [of_jaxpr(jaxpr, runs) for jaxpr in jaxprs_in_params(eqn.params)]
+        if not inner or eqn.primitive.name in _INDEXED:
+            return runs * work_of(eqn)
+        return min(inner) if eqn.primitive.name == "cond" else sum(inner)
+
+    return of_jaxpr(jaxpr, runs)
+
+
+def _size(jaxpr: Jaxpr) -> int:
+    """The number of equations, at any depth."""
+    if jaxpr not in _sizes:
+        inner = (inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params))
+        _sizes[jaxpr] = len(jaxpr.eqns) + sum(map(_size, inner))
+    return _sizes[jaxpr]

@@ -1,0 +1,42 @@
+"""The table of rules.
+
+A rule takes an equation and, by name, its parameters, and returns a function of NumPy arrays. That
+function never changes its inputs. A rule declines a case by raising `NotImplementedError`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from . import algebra, arrays, callbacks, elementwise, indexing
+
+RULES: dict[str, Callable[..., Any]] = {
+    **elementwise.RULES,
+    **arrays.RULES,
+    **indexing.RULES,
+    **algebra.RULES,
+    **callbacks.RULES,
+}
+# Parameters that change nothing while they are `None`.
+_OPTIONS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
+# NumPy has no random keys, and rounds narrower floats at other places than XLA does.
+_TYPES = frozenset(map(np.dtype, "?bBhHiIqQfdFD"))
+
+
+def is_plain(atom: Any) -> bool:
+    """Whether a value can be a NumPy array, which a random key or a mutable `Ref` cannot."""
+    return type(atom.aval).__name__ == "ShapedArray" and atom.aval.dtype in _TYPES
+
+
+def operation_for(eqn: JaxprEqn) -> Callable[..., Any] | None:
+    """The equation as a NumPy function, or `None` if anything about it is unknown."""
+    rule = RULES.get(eqn.primitive.name)
+    if rule is None or not all(map(is_plain, (*eqn.invars, *eqn.outvars))):
+        return None
+    given = {k: v for k, v in eqn.params.items() if not (v is None and k in _OPTIONS)}
+    try:
+        return rule(eqn, **given)
+    except (TypeError, NotImplementedError):  # the first, if it takes other parameters
+        return None
