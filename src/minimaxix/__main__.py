@@ -52,7 +52,7 @@ def _report(problem: mx.problems.ReferenceProblem, method: str, count: int) -> i
     offsets = np.random.default_rng(0).uniform(-1, 1, (count, problem.x0.size))
     offsets[0] = 0
     starts = problem.x0 + offsets * np.maximum(np.abs(problem.x0), 1)
-    options = {**problem.options, "method": _METHODS[method]()}
+    options = {**problem.options, "method": _METHODS[method](), "compile": True}
 
     began = time.perf_counter()
     mx.multistart(problem.fun, starts[:1], **{**options, "max_steps": 0})

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
-from .._linalg.compiling import together, while_loop
 from .._linalg.trees import select
 from .._methods.continuation import with_continuation
 from .._methods.protocol import Method
@@ -34,7 +33,6 @@ class Settings:
     method: Method
     history_length: int | None = None
     verbose: bool = False
-    is_single: bool = False  # as in `Problem`
 
 
 class Trail(NamedTuple):
@@ -96,7 +94,7 @@ def run(
     if isinstance(settings.method, QuasiNewton):
         point, status, cause, steps, counts, trail = run_measured(settings, problem, x0, max_steps)
         return Outcome(point, status, cause, steps, counts, trail and Trail(*trail))
-    problem, x0 = replace(problem, is_single=settings.is_single), problem.clip(x0)
+    x0 = problem.clip(x0)
     settings = replace(settings, method=with_continuation(settings.method, problem))
     # Where a variable is this small, F cannot have noticed it at the start.
     faint = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(x0), 1)
@@ -107,18 +105,17 @@ def run(
 
     def advance(carry: Carry) -> Carry:
         now = replace(problem, live=is_stepping(carry))
-        carry = carry._replace(steps=problem.counted(carry.steps))
         return _advance(settings, now, carry, max_steps, faint, first_size)
 
     def step_and_certify(old: _Round) -> _Round:
         now = replace(problem, live=~old.is_final)
-        return _certify(settings, now, while_loop(is_stepping, advance, old.carry), faint)
+        return _certify(settings, now, lax.while_loop(is_stepping, advance, old.carry), faint)
 
     carry = _begin(settings, problem, x0, is_cold)
     first = _Round(
         carry, blank(problem, x0, carry.best.multipliers), carry.best.chosen, jnp.array(False)
     )
-    carry, point, chosen, _ = while_loop(lambda old: ~old.is_final, step_and_certify, first)
+    carry, point, chosen, _ = lax.while_loop(lambda old: ~old.is_final, step_and_certify, first)
     point, trail = completed(problem, point, chosen), carry.trail
     if trail is not None:  # a success ends the history with the certified point
         last = jnp.where(carry.status == Status.CONVERGED, carry.steps, trail.value.size)
@@ -141,7 +138,7 @@ def _begin(settings: Settings, problem: Problem, x: Array, is_cold: Array | None
     given = lambda: method.init(problem, x)
     cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
     return Carry(
-        state=given() if is_cold is None else jax.lax.cond(is_cold, cold, given),
+        state=given() if is_cold is None else lax.cond(is_cold, cold, given),
         latest=nothing,
         best=nothing,
         progress=no_progress(x.dtype),
@@ -181,7 +178,6 @@ def _advance(
         is_feasible,
     )
     keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
-    status, keep = together(status, keep)
     is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
     is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
     # Rounding can keep the estimate from settling, so the point of a stall gets its certificate.

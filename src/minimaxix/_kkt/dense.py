@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .._linalg.batches import replaced_if
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
-from .._linalg.compiling import compiled_once, replaced_if
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
 from .._linalg.stacks import cut, join
@@ -18,9 +18,6 @@ from .protocol import Form, Move
 
 # A handful of matrices of this order fill several gigabytes, and one factorisation takes seconds.
 DENSE_LIMIT = 10_000
-# Up to this order a single solve uses Gram-Schmidt alone: it runs in less time than a second
-# factorisation takes to compile.
-_SMALL_ORDER = 16
 # K is rounded by this many machine epsilons for each root of the number of terms in a sum.
 _ROUNDINGS = 2
 # Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
@@ -50,7 +47,6 @@ class DenseJacobian:
 class DenseSystem(DenseJacobian):
     rows: Array
     hessian: Array
-    is_single: bool = field(default=False, metadata={"static": True})
     # For each function, its outputs and how many rows each has; nothing unless that saves time.
     copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
 
@@ -60,7 +56,7 @@ class DenseSystem(DenseJacobian):
         counts = [1 if mirror is None else 2 for mirror in problem.mirrors]
         copies = tuple((len(p) // k, k) for p, k in zip(problem.split(rows), counts, strict=True))
         is_worthwhile = problem.is_costly and max(counts) > 1
-        return cls(jacobian, rows, hessian, problem.is_single, copies if is_worthwhile else ())
+        return cls(jacobian, rows, hessian, copies if is_worthwhile else ())
 
     @property
     def curvature(self) -> Array:
@@ -76,7 +72,7 @@ class DenseSystem(DenseJacobian):
     def bend_size(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.hessian), sizes)
 
-    @compiled_once
+    @jax.jit  # traced once for its many callers
     def factor(self, form: Form) -> "SmallFactor | LargeFactor":
         # The levels come first: eliminating one centres the gradients of its rows on their mean.
         count, root = len(form.ties), jnp.sqrt(form.weights)
@@ -88,8 +84,6 @@ class DenseSystem(DenseJacobian):
             basis = conjugate_basis(columns, curvature, count)
             return basis, pivot_errors(columns, curvature, basis)
 
-        if self.is_single and len(columns) <= _SMALL_ORDER:
-            return SmallFactor(*accurate(columns), root)
         exact = jnp.zeros(len(columns), columns.dtype)
         if len(columns) <= UNROLLED_ORDER:
             table, error = _inverted(
@@ -134,7 +128,7 @@ class SmallFactor(NamedTuple):
     def is_definite(self) -> Array:
         return jnp.isfinite(self.table[-1, -1])  # a bad pivot spoils every later one
 
-    @compiled_once
+    @jax.jit  # traced once for its many callers
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         m, count, n = on_rows.size, on_levels.size, len(self.table)
         forces = jnp.concatenate([_unweighted(on_rows, self.root), on_levels, on_x])
@@ -157,7 +151,7 @@ class LargeFactor(NamedTuple):
     def is_definite(self) -> Array:
         return jnp.isfinite(self.square[-1, -1])
 
-    @compiled_once
+    @jax.jit  # traced once for its many callers
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         direct = jnp.concatenate([on_levels, on_x])
         pulled = matvec(self.images, _unweighted(on_rows, self.root))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.products import matvec, vecmat
 from .._linalg.sparse import SparseMatrix, take
@@ -149,7 +149,7 @@ class SparseSystem:
         seeds = (palette[:, None] == structure.colours[None, :]).astype(x.dtype)
         rows, slopes, bending = problem.products(x, multipliers, seeds)
         products = jnp.concatenate([*(part for part in slopes if part.size), bending], axis=1)
-        products = lax.optimization_barrier(jnp.pad(products.ravel(), (0, 1)))
+        products = jnp.pad(products.ravel(), (0, 1))
         read = lambda sources: take(products, sources)
         filled = lambda plan: plan.with_entries(read)
         jacobian = _Jacobian(

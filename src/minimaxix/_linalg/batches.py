@@ -1,13 +1,14 @@
 """How a batch of small solves runs on each kind of device."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
+Tree = TypeVar("Tree")
 Flat = Callable[..., list[Array]]
 
 # From this release on, XLA compiles the whole loop of a tiny solve to one function on a CPU. Before
@@ -31,6 +32,21 @@ def case_by_case(function: Callable[..., Any], *arguments: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     outputs = _sequential(jaxpr_as_fun(closed))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def replaced_if(
+    condition: Array, function: Callable[[Any], Tree], given: Any, otherwise: Tree
+) -> Tree:
+    """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
+    if FUSES_LOOPS and loops_over_batches():  # there is no such batch
+        return lax.cond(condition, lambda: function(given), lambda: otherwise)
+
+    def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        # Without the barrier, XLA would compute the result ahead of the loop, needed or not.
+        is_due, inside = lax.optimization_barrier((state[0], given))
+        return ~is_due, function(inside)
+
+    return lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
 
 
 def _sequential(function: Flat) -> Flat:

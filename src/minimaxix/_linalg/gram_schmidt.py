@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from .products import diagonal, identity, matvec
-from .reductions import reduce
 
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
 ROUNDINGS = 2
@@ -73,13 +72,9 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
         )
         row = at(rows)
         products = rows * _dual(row, m)[None, :]
-        of_images, of_bending, roundings = reduce(
-            [
-                jnp.where(is_image[None, :], products, 0),
-                jnp.where(is_image[None, :], 0, products),
-                floors[None, :] * rows * rows,
-            ]
-        )
+        of_images = jnp.sum(jnp.where(is_image[None, :], products, 0), axis=1)
+        of_bending = jnp.sum(jnp.where(is_image[None, :], 0, products), axis=1)
+        roundings = jnp.sum(floors[None, :] * rows * rows, axis=1)
         is_null = at(of_images) <= at(roundings)
         overlaps = jnp.where(is_null, 0, of_images) + of_bending
         is_noise = is_image | (is_cost & (floors * row * row <= faint * at(roundings)))

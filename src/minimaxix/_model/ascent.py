@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .band import Curve, fenced
+from .band import Curve
 from .ridge import along_ridge
 
 # Enough to halve a cell down to the rounding of t, with a few moves between the halvings.
@@ -81,10 +81,10 @@ def ascend(
     compass = np.vstack([axes, -axes, *diagonals]).astype(t.dtype)
 
     def climb(old: _Climber) -> _Climber:
-        own, slope, hessian = fenced(curve.expansion(x, old.t, pick))
+        own, slope, hessian = curve.expansion(x, old.t, pick)
         own = jnp.where(jnp.isnan(own), jnp.inf, own)
         old = old._replace(height=jnp.where(old.steps == 0, own, old.height))
-        kinds, whitening = fenced(_shape(curve, old.t, slope, hessian, accuracy))
+        kinds, whitening = _shape(curve, old.t, slope, hessian, accuracy)
         whitened = _times(whitening, jnp.where(kinds == Kind.SMOOTH, slope, 0))
         step = _times(whitening.T, whitened)
         limit = _LONGEST_STEP * jnp.maximum(old.stencil, reach)
@@ -94,9 +94,9 @@ def ascend(
         around = old.t[None, :] + compass * old.stencil[None, :]
         if dimension > 1 and curve.band.has_slope:
             around = jnp.concatenate([around, along_ridge(curve, x, old.t, pick, old.stencil)])
-        trials = fenced(curve.clip(jnp.concatenate([newton[None, :], around])))
+        trials = curve.clip(jnp.concatenate([newton[None, :], around]))
         heights = jax.vmap(lambda t: curve.height(x, t, pick))(trials)
-        heights = fenced(jnp.where(jnp.isnan(heights), jnp.inf, heights))
+        heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
 
         best, gain = jnp.argmax(heights), jnp.max(heights) - old.height
         is_wide = jnp.any(old.stencil >= eps**0.5 * jnp.maximum(jnp.abs(old.t), eps * curve.width))
@@ -108,7 +108,6 @@ def ascend(
         # At the top the slope places the peak better than the heights can.
         best = jnp.where(is_done & is_settled & (heights[0] >= old.height - accuracy), 0, best)
         moves = (gain > 0) | (is_done & is_settled & (best == 0))
-        best, gain, moves = fenced((best, gain, moves))
         is_far = (gain > accuracy) & ((best > 0) | jnp.any(jnp.abs(step) > old.stencil))
         streak = jnp.where(is_far, old.streak + 1, 0)
         growth = jnp.where(is_far, jnp.where(streak >= _STREAK, 2, 1), 0.5).astype(t.dtype)

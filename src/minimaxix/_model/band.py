@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._tracing.program import Program
 
@@ -25,9 +25,6 @@ _SPARE_PEAKS = 15
 # Samples that never move, for each dimension. They keep x from straying where no peak watches.
 _FIXED_SAMPLES = 64
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-
-# Without a fence, XLA compiles a long expression again within each kernel that reads it.
-fenced = lax.optimization_barrier
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .ascent import Kind, Peaks, ascend
-from .band import Curve, fenced, insets
+from .band import Curve, insets
 
 # Ascents that run side by side. All wait for the slowest, and idle ones cost as much.
 _BATCH = 16
@@ -121,7 +121,7 @@ def search(
 
     def add_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, found = state
-        new = fenced(jax.vmap(ascent)(first + jnp.arange(_BATCH, dtype=jnp.int32)))
+        new = jax.vmap(ascent)(first + jnp.arange(_BATCH, dtype=jnp.int32))
         return first + _BATCH, _merged(found, new)
 
     start = jnp.int32(0), _no_peaks(curve)
@@ -134,7 +134,7 @@ def _size(values: Array) -> Array:
 
 
 def _evaluate(curve: Curve, x: Array, points: Array) -> Array:
-    flat = fenced(points.reshape(-1, points.shape[-1]))
+    flat = points.reshape(-1, points.shape[-1])
     if len(flat) <= _CHUNK:
         values = jax.vmap(partial(curve, x))(flat)
     else:
@@ -142,7 +142,7 @@ def _evaluate(curve: Curve, x: Array, points: Array) -> Array:
         filled = jnp.pad(flat, ((0, -len(flat) % chunks), (0, 0)), mode="edge")
         values = lax.map(jax.vmap(partial(curve, x)), filled.reshape(chunks, -1, flat.shape[1]))
         values = values.reshape(len(filled), -1)[: len(flat)]
-    return fenced(values).reshape(*points.shape[:-1], -1)
+    return values.reshape(*points.shape[:-1], -1)
 
 
 def _signs_of_maxima(curve: Curve, values: Array, axes: range, prominence: Array | None) -> Array:

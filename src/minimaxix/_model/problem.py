@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.compiling import as_separate_kernels, compiled_once
 from .._linalg.products import identity
 from .._linalg.stacks import cut, join
 from .._tracing.hoisting import hoist
@@ -46,7 +45,6 @@ class Problem:
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
         is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
-        is_single: Whether this is one plain call, which mostly waits for the compiler.
         widths: `None`, or for each program the widths over which its spectra are softened.
         has_moduli: Whether outputs of `fun` are the moduli of complex numbers.
     """
@@ -62,7 +60,6 @@ class Problem:
     live: Array
     simulation: Any = field(default=None, kw_only=True)  # black boxes, for `QuasiNewton` alone
     is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
-    is_single: bool = field(default=False, kw_only=True, metadata={"static": True})
     widths: tuple[Array, ...] | None = field(default=None, kw_only=True)
     has_moduli: bool = field(default=False, kw_only=True, metadata={"static": True})
 
@@ -146,11 +143,6 @@ class Problem:
         programs, constants = zip(*map(hoist, self.programs, self.constants), strict=True)
         return replace(self, programs=programs, constants=constants)
 
-    def counted(self, count: Array) -> Array:
-        """The counter of a loop, through which the loop is made quick to compile or to run."""
-        is_tiny = self.n * self.n_rows <= TINY_JACOBIAN
-        return count if is_tiny and not self.is_single else as_separate_kernels(count)
-
     def one_sided(self) -> "Problem":
         return replace(self, is_one_sided=True) if self.n_eq else self
 
@@ -197,12 +189,9 @@ class Problem:
         """The dense Jacobian of the rows, each function by the mode that suits its shape."""
         return join(self._mirrored([self._jacobian(index, x) for index in range(3)]))
 
+    @jax.jit  # traced once for the start, the step and the check
     def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
-        # Without a fence, XLA moves what is constant, such as a linear Jacobian, out of the loop.
-        return (_unfenced if self.is_costly else _fenced)(self, x, multipliers)
-
-    def _derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         if not (self.has_forward_mode and self.has_reverse_mode):
             hessian = self.hessian(x, self._of_cones(x, multipliers))
             return self.rows(x), self.jacobian(x), _finite(hessian)
@@ -343,9 +332,6 @@ class Problem:
     def _folded(self, multipliers: Array) -> list[Array]:
         """For each program, one multiplier for each of its outputs."""
         return list(map(fold, self.split(multipliers), self.mirrors))
-
-
-_fenced, _unfenced = compiled_once(Problem._derivatives), jax.jit(Problem._derivatives)
 
 
 def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .band import Curve, fenced
+from .band import Curve
 
 
 def along_ridge(curve: Curve, x: Array, t: Array, pick: Array, stencil: Array) -> Array:
@@ -16,7 +16,7 @@ def along_ridge(curve: Curve, x: Array, t: Array, pick: Array, stencil: Array) -
     height = lambda t: (curve.height(x, t, pick),) * 2
     # Indices: side, axis, t. The unit of length along each axis is its stencil.
     points = curve.clip(t[None, None, :] + jnp.stack([jnp.diag(stencil), -jnp.diag(stencil)]))
-    slopes, heights = fenced(jax.vmap(jax.vmap(curve.derivative(height, has_aux=True)))(points))
+    slopes, heights = jax.vmap(jax.vmap(curve.derivative(height, has_aux=True)))(points)
     planes = heights + jnp.sum(slopes * (t[None, None, :] - points), axis=2)  # at t
     slopes *= stencil[None, None, :]
 

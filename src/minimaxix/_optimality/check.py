@@ -14,13 +14,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._kkt.protocol import Form, Linearise
-from .._linalg.compiling import while_loop
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
-from .._linalg.reductions import reduce
 from .._linalg.stacks import join
 from .._linalg.trees import select
 from .._model.problem import Problem
@@ -173,7 +171,7 @@ def certify(
         needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (finding == Finding.IMPROVABLE))
         return _Pass(
             point=select(old.is_ranking, old.point._replace(finding=ranked), point),
-            number=problem.counted(old.number) + 1,
+            number=old.number + 1,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
             is_suspect=~is_optimal | is_shaky,
@@ -183,7 +181,7 @@ def certify(
 
     no, point = jnp.array(False), blank(problem, x, multipliers)
     first = _Pass(point, jnp.int32(0), no, no, no, ~problem.live, point.active)
-    last = while_loop(lambda state: ~state.is_done, one_pass, first)
+    last = lax.while_loop(lambda state: ~state.is_done, one_pass, first)
     return last.point, last.number
 
 
@@ -261,8 +259,7 @@ def _pivots(errors: Array) -> tuple[Array, Array]:
     Redundant variables lose a pivot too, but leave a wide gap to the others. Without such a gap
     the rank is unknown, and a direction that lowers F may hide in the rounding.
     """
-    worst, worst_kept = reduce(maxima=[errors, jnp.where(errors < _LOST, errors, 0)])
-    return worst >= _LOST, worst_kept
+    return jnp.max(errors) >= _LOST, jnp.max(jnp.where(errors < _LOST, errors, 0))
 
 
 def completed(problem: Problem, point: Assessment, chosen: Array | None) -> Assessment:

@@ -7,7 +7,6 @@ from jax import Array
 
 from .._kkt.protocol import Jacobian
 from .._linalg.products import ratio
-from .._linalg.reductions import reduce
 from .._model.problem import Problem
 from .measures import (
     ROUNDINGS,
@@ -81,9 +80,9 @@ def estimate(
         at.curved_noise
     )
     gains = jnp.maximum(jnp.abs(at.residual) - rounding, 0) * moves
-    descent, gain = reduce([jnp.where(room < jnp.inf, 0, -at.residual * x)], [gains])
+    descent = jnp.sum(jnp.where(room < jnp.inf, 0, -at.residual * x))
 
-    error = ratio(at.gap + gain, blurred)
+    error = ratio(at.gap + jnp.max(gains), blurred)
     row_scales, is_nearly_feasible = rows, jnp.array(True)
     if rows.size > problem.n_components:
         # Where the objective is level, zero multipliers prove optimality.

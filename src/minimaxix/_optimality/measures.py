@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._kkt.protocol import Jacobian
-from .._linalg.compiling import compiled_once
 from .._linalg.products import ratio
-from .._linalg.reductions import reduce
 from .._linalg.stacks import join
 from .._model.problem import Problem
 
@@ -40,7 +39,7 @@ class Measures(NamedTuple):
         return scale / (self.terms + jnp.sqrt(self.curvature) * jnp.sqrt(scale))
 
 
-@compiled_once
+@jax.jit  # traced once for the step and the check
 def measure(
     problem: Problem,
     x: Array,
@@ -56,7 +55,6 @@ def measure(
     if problem.has_bounds or problem.has_roots:  # a variable that stands in for zero
         grain += jnp.where((jnp.abs(x) <= 2 * least) & (x != 0), least, 0)
     row_noise = eps * jnp.abs(rows) + jacobian.push_size(grain) + ROUNDINGS * problem.rounding(x)
-    row_noise = lax.optimization_barrier(row_noise)  # or each use compiles the functions again
     (f, c, h), weights = problem.split(rows), multipliers[:count]
     below, of_f = value - f, row_noise[:count]
 
@@ -64,8 +62,8 @@ def measure(
     # A component without a derivative is harmless only well below the maximum.
     is_idle = jnp.isnan(of_f) & (below > jnp.sqrt(problem.tol) * jnp.abs(value))
     of_f = jnp.where(is_idle, 0, of_f)
-    gap, mean_noise, top_noise = reduce([weights * below, weights * of_f], [of_f - below])
-    slacks = below
+    mean_noise, top_noise = jnp.sum(weights * of_f), jnp.max(of_f - below)
+    gap, slacks = jnp.sum(weights * below), below
     if rows.size > count:
         terms = jacobian.pull_size(jnp.abs(multipliers))
         of_constraints = jnp.where(
@@ -77,7 +75,8 @@ def measure(
 
     curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0)
     near = jnp.clip(jnp.abs(x), problem.typical, 1)
-    variation, curved = reduce([(slopes + curvature * near) * near, curvature * grain * grain])
+    variation = jnp.sum((slopes + curvature * near) * near)
+    curved = jnp.sum(curvature * grain * grain)
     noise = jnp.maximum(mean_noise, top_noise) + curved
     residual = jacobian.pull(multipliers)
     return Measures(
@@ -85,7 +84,7 @@ def measure(
     )
 
 
-@compiled_once
+@jax.jit  # traced once for the step and the check
 def cleaned(problem: Problem, multipliers: Array) -> Array:
     """Multipliers of the right signs, with weights that sum to 1."""
     weights, of_ineq, of_eq = problem.split(multipliers)

@@ -19,7 +19,7 @@ from ..functions import Functions
 from ..modules import is_array
 from ..start import Start, read_start
 from ..tables import untabled
-from ..task import prepare
+from ..task import as_compile, prepare
 from .chunk import Chunking
 from .host import drive_from_host
 from .result import Multistart
@@ -35,12 +35,14 @@ def multistart(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    compile: bool | None = None,
     **solve_options: Any,
 ) -> Multistart:
     """Solve one problem from many starts, and keep the best.
 
-    It compiles once for any number of starts, works through them in chunks, and uses every
-    core. It also works under `jit` and `grad`, where a CPU device uses one core.
+    A few starts are solved at once, without compiling. For more it compiles once, whatever their
+    number, works through them in chunks, and uses every core. It also works under `jit` and `grad`,
+    where a CPU device uses one core.
 
     Args:
         fun: As for `solve`.
@@ -51,7 +53,8 @@ def multistart(
             each makes the same call and gets the whole result.
         progress: Whether to show a bar with the count solved and the best value. It needs tqdm,
             and does not work under `jit`.
-        **solve_options: Any keyword of `solve` but `warm_start`.
+        compile: As for `solve`. With a `mesh` it has no effect.
+        **solve_options: Any other keyword of `solve` but `warm_start`.
 
     Returns:
         A result with `.solutions`, `.best` and `.distinct()`.
@@ -67,7 +70,7 @@ def multistart(
     if isinstance(starts, list) and {getattr(start, "ndim", 0) for start in starts} == {1}:
         with jax.numpy_dtype_promotion("standard"):
             starts = (jnp if is_traced(starts) else np).stack(list(map(untabled, starts)))
-    start = read_start("starts", starts)
+    start, compile = read_start("starts", starts), as_compile(compile)
     layout = _layout_of_one(start.point)
     start = _with_shared_fields(start)
     task = prepare(fun, layout, start.dtype, start, **solve_options)
@@ -76,7 +79,7 @@ def multistart(
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")
     if is_hosted:
-        drive = partial(drive_from_host, task, start.point, chunking, bool(progress))
+        drive = partial(drive_from_host, task, start.point, chunking, bool(progress), compile)
     elif progress:
         raise ValueError("progress=True does not work under jit, vmap or grad. Leave it out.")
     else:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,8 +18,9 @@ import numpy as np
 from jax import Array
 
 from ..._linalg.batches import loops_over_batches
-from ..cache import compiled
+from ..cache import compiled, tiered
 from ..solution import Solution
+from ..solve import solve_plainly
 from ..task import Task
 from .chunk import Chunking, solve_chunk
 from .progress import ProgressBar
@@ -43,17 +45,57 @@ _INHERITED: tuple[Any, ...] = (
 _RATES: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
 
-def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool) -> Multistart:
+def drive_from_host(
+    task: Task, starts: Any, chunking: Chunking, progress: bool, compile: bool | None
+) -> Multistart:
     starts = jax.tree.map(np.asarray, starts)
     total = len(jax.tree.leaves(starts)[0])
+    table = _Table(total)
+    with ProgressBar(total, progress) as bar:
+        if chunking.mesh is None:
+            _interpret(task, starts, chunking, compile, table, bar)
+        if table.is_open.any():
+            _solve_in_chunks(task, starts, chunking, table, bar)
+    solutions = table.columns
+    index = index_of_best(np, solutions, np.asarray(task.tol))
+    best = jax.tree.map(lambda column: column[index], solutions)
+    return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
+
+
+def _interpret(
+    task: Task,
+    starts: Any,
+    chunking: Chunking,
+    compile: bool | None,
+    table: "_Table",
+    bar: ProgressBar,
+) -> None:
+    """Solve one start after another, until those that are left pay for compiling."""
+    solver, total = tiered(_one_solution, task, chunking), table.is_open.size
+    for index in range(total):
+        x0 = jax.tree.map(itemgetter(index), starts)
+        if (solve := solver.interpreted((task, x0), compile, calls=total - index)) is None:
+            return
+        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(task, x0))
+        table.write(np.array([index]), solutions)
+        bar.add(solutions)
+
+
+def _one_solution(chunking: Chunking, task: Task, x0: Any) -> Solution:
+    """Keyed like `_solutions`, so that it counts as hot once that is compiled."""
+    return solve_plainly(task, x0, None)
+
+
+def _solve_in_chunks(
+    task: Task, starts: Any, chunking: Chunking, table: "_Table", bar: ProgressBar
+) -> None:
+    is_open, total = table.is_open, table.is_open.size
     is_local = chunking.mesh is None
     # Hosts must cut the starts alike, so only a local CPU may size its chunks by the clock.
     is_threaded = is_local and loops_over_batches()
     workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
     data = jax.device_put(task) if is_local else task
     solver = compiled(_solutions, task, chunking)
-    table = _Table(total)
-    is_open = np.ones(total, bool)
 
     def solve(waiting: np.ndarray, limit: int, first: int, count: int) -> None:
         indices = waiting[np.minimum(np.arange(first, first + chunking.capacity), waiting.size - 1)]
@@ -67,7 +109,7 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
     within_mesh = nullcontext() if chunking.mesh is None else jax.set_mesh(chunking.mesh)
     limit = _FIRST_LIMIT if chunking.in_lockstep and is_threaded else int(task.max_steps)
     by_the_clock = is_threaded and not chunking.in_lockstep
-    with ProgressBar(total, progress) as bar, within_mesh:
+    with within_mesh:
         while (waiting := np.flatnonzero(is_open)).size:
             dealer = _Dealer(waiting.size, chunking.capacity, workers, by_the_clock)
             run = partial(solve, waiting, min(limit, int(task.max_steps)))
@@ -78,10 +120,6 @@ def drive_from_host(task: Task, starts: Any, chunking: Chunking, progress: bool)
             if task.simulation is None:  # black boxes of any cost can share a solver
                 _RATES[solver] = dealer.rate
             limit *= _LIMIT_GROWTH
-    solutions = table.columns
-    index = index_of_best(np, solutions, np.asarray(task.tol))
-    best = jax.tree.map(lambda column: column[index], solutions)
-    return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
 
 
 def _solutions(chunking: Chunking, task: Task, starts: Any, count: Array) -> Solution:
@@ -93,6 +131,7 @@ class _Table:
 
     def __init__(self, total: int):
         self._total, self._lock = total, threading.Lock()
+        self.is_open = np.ones(total, bool)  # for each start, whether it is still to be solved
         self.columns: Any = None
 
     def write(self, indices: np.ndarray, solutions: Solution) -> None:
@@ -102,6 +141,7 @@ class _Table:
                 self.columns = jax.tree.map(empty, solutions)
         for column, leaf in zip(*map(jax.tree.leaves, (self.columns, solutions)), strict=True):
             column[indices] = leaf
+        self.is_open[indices] = False
 
 
 class _Dealer:

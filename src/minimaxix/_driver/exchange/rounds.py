@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg.trees import select
-from ..._model.band import fenced
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._model.semi_infinite import Samples, SemiInfinite
@@ -52,8 +51,8 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
 
         at = x, rows, multipliers, outcome.point.scale
         seen = inspect(problem, bands, old.sights, samples, *at, old.plan.is_fine)
-        seen = fenced(seen._replace(excess=jnp.where(is_sound, seen.excess, jnp.inf)))
-        plan = fenced(next_plan(old.plan, outcome, x, seen, problem.tol, max_steps))
+        seen = seen._replace(excess=jnp.where(is_sound, seen.excess, jnp.inf))
+        plan = next_plan(old.plan, outcome, x, seen, problem.tol, max_steps)
 
         pools = []
         for band, pool, sight in zip(bands, old.pools, seen.sights, strict=True):

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._kkt.protocol import System
-from ..._linalg.compiling import together
-from ..._linalg.reductions import reduce
 from . import equalities, restoration
 from .barrier import Barrier, Memory
 from .newton import Direction, NewtonSystem
@@ -73,24 +71,15 @@ def predict(
     barrier: Barrier, system: System, newton: NewtonSystem, at: Scaled, memory: Memory
 ) -> Predictor:
     affine, duals = newton.toward(0.0, -at.elastic), at.iterate.duals
-    # The predicted gap is bilinear in the two step lengths.
-    of_primal, of_dual, of_both, work, *fastest = reduce(
-        [
-            affine.slacks * duals,
-            at.slacks * affine.duals,
-            affine.slacks * affine.duals,
-            newton.weights * affine.slacks * affine.slacks,
-        ],
-        [fall_rates(at.slacks, affine.slacks), fall_rates(duals, affine.duals)],
-    )
-    primal, dual = (to_boundary(rate, 0.0) for rate in fastest)
-    predicted = jnp.maximum(at.gap + primal * of_primal + dual * (of_dual + primal * of_both), 0)
+    primal = to_boundary(jnp.max(fall_rates(at.slacks, affine.slacks)), 0.0)
+    dual = to_boundary(jnp.max(fall_rates(duals, affine.duals)), 0.0)
+    predicted = jnp.sum((at.slacks + primal * affine.slacks) * (duals + dual * affine.duals))
+    predicted = jnp.maximum(predicted, 0)
+    work = jnp.sum(newton.weights * affine.slacks * affine.slacks)
     radius = jnp.where(newton.is_indefinite, memory.trust, _RADIUS * memory.trust) * at.scales.unit
-    curved, damped, overshoot = reduce(
-        [affine.x * system.bend(affine.x), newton.damping * affine.x * affine.x],
-        [jnp.abs(affine.x) / radius],
-    )
-    bending = jnp.abs(curved) + damped
+    overshoot = jnp.max(jnp.abs(affine.x) / radius)
+    bending = jnp.abs(jnp.sum(affine.x * system.bend(affine.x)))
+    bending += jnp.sum(newton.damping * affine.x * affine.x)
     distance = (at.gap + bending) / at.seen.scale
     centring = jnp.maximum(
         jnp.minimum(predicted / at.gap, 1) ** 3, jnp.fmin(distance, _FASTEST_CENTRING)
@@ -105,7 +94,6 @@ def predict(
     kept = jnp.where(
         distance < _ENDGAME, jnp.clip(centring, barrier.problem.eps**_LEAST_KEPT, _KEPT), _KEPT
     )
-    primal, dual, bending, centring, mu, kept = together(primal, dual, bending, centring, mu, kept)
     return Predictor(affine, primal, dual, bending, work, centring, mu, kept, radius, overshoot)
 
 
@@ -128,10 +116,9 @@ def correct(
     rises, trust = _rises(barrier, system, at, memory, predictor)
     second_order = newton.correction(affine.slacks * affine.duals * share, rises, force)
     # A correction longer than the step that it corrects is beyond its Taylor series.
-    step, correction, pushed = reduce(
-        [newton.metric * corrector.x**2, newton.metric * second_order.x**2], [jnp.abs(force)]
-    )
-    weight = jnp.where((pushed > 0) | (correction <= step), 1, step / correction)
+    step, correction = (jnp.sum(newton.metric * d.x**2) for d in (corrector, second_order))
+    is_pushed = jnp.max(jnp.abs(force)) > 0
+    weight = jnp.where(is_pushed | (correction <= step), 1, step / correction)
     return Arc(corrector, jax.tree.map(lambda part: weight * part, second_order), trust)
 
 
@@ -150,7 +137,7 @@ def _rises(
     linear, slacks = system.push(probe - x), at.slacks[: rows.size]
     rises = barrier.problem.rows(probe) - rows - linear
     noise = at.seen.measures.row_noise
-    bent, blurred, straight = reduce([a / slacks for a in (jnp.abs(rises), noise, jnp.abs(linear))])
+    bent, blurred, straight = (jnp.sum(jnp.abs(a) / slacks) for a in (rises, noise, linear))
     shown = _LINEAR * straight / (bent + blurred) * jnp.abs(move) / at.scales.unit
     # A move that shows no rise speaks for every variable, and against no trust that was earned.
     is_straight = bent <= _NOISY_RISE * blurred

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._kkt.protocol import System
-from ..._linalg.reductions import reduce
 from ..._linalg.stacks import join
 from ..._optimality.estimate import Estimate
 from .barrier import Barrier, Iterate, Memory
@@ -128,9 +127,8 @@ def _local_scales(system: System, iterate: Iterate, memory: Memory, seen: Estima
         jnp.abs(seen.value) + iterate.epigraph_slack + seen.measures.gap,
     )
     stiffness = (system.bend_size(unit) + slopes) / unit
-    slope, variation, over_one = reduce(
-        [slopes * unit, stiffness * unit * unit, slopes + curvature]
-    )
+    slope, variation = jnp.sum(slopes * unit), jnp.sum(stiffness * unit * unit)
+    over_one = jnp.sum(slopes + curvature)
     # Constraints may need a far longer move than F notices, so a move of 1 counts too.
     least = jnp.fmin(jnp.maximum(variation, over_one), memory.least_variation)
     return Scales(unit, slope, stiffness, variation, least)

@@ -3,10 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..._linalg.compiling import together, while_loop
-from ..._linalg.reductions import reduce
 from ..._linalg.trees import select
 from . import restoration
 from .barrier import Barrier, Iterate, Memory
@@ -71,18 +69,11 @@ def search(
     """Backtrack from the full step. If `is_forced`, any point with finite values will do."""
     iterate, (d1, d2, _), kept = at.iterate, arc, predictor.kept
     change_in_duals = d1.duals + d2.duals
-    centring, primal_rate, dual_rate = reduce(
-        [d1.slacks / at.slacks],
-        [
-            fall_rates(at.slacks, d1.slacks + d2.slacks),
-            fall_rates(iterate.duals, change_in_duals),
-        ],
-    )
-    old, metric = memory.direction, newton.metric
-    overlap, old_size, size, overshoot = reduce(
-        [metric * d1.x * old, metric * old * old, metric * d1.x * d1.x],
-        [jnp.abs(d1.x + d2.x) / predictor.radius],
-    )
+    primal_rate = jnp.max(fall_rates(at.slacks, d1.slacks + d2.slacks))
+    dual_length = to_boundary(jnp.max(fall_rates(iterate.duals, change_in_duals)), kept)
+    old, inner = memory.direction, lambda a, b: jnp.sum(newton.metric * a * b)
+    overlap, old_size, size = inner(d1.x, old), inner(old, old), inner(d1.x, d1.x)
+    overshoot = jnp.max(jnp.abs(d1.x + d2.x) / predictor.radius)
     length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
     # Double the step while Newton keeps repeating itself, as it does on exp and high powers.
     repeats = ((overlap / old_size) * (overlap / size) > _PARALLEL) & (
@@ -98,11 +89,8 @@ def search(
         stretch = jnp.where(is_probing & (overshoot > 0), 1 / (length * overshoot), stretch)
 
     penalty = restoration.penalty(barrier, at, d1)
-    slope = d1.levels[0] + penalty * d1.levels[-1] - predictor.mu * centring
+    slope = d1.levels[0] + penalty * d1.levels[-1] - predictor.mu * jnp.sum(d1.slacks / at.slacks)
     noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
-    length, stretch, slope, dual_length = together(
-        length, stretch, slope, to_boundary(dual_rate, kept)
-    )
     margins = [kept * slack for slack in barrier.bound_slacks(iterate.x)]
 
     def attempt(last: _Trial) -> _Trial:
@@ -136,7 +124,7 @@ def search(
 
     here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
     start = _Trial(*here, jnp.ones_like(length), jnp.array(False), jnp.int32(0))
-    trial = while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
+    trial = lax.while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
     duals = iterate.duals + dual_length * change_in_duals
     moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
     return Step(
@@ -165,7 +153,7 @@ def _merit_change(
     (f, g, _), (of_f, of_g, _) = barrier.split(rows), barrier.split(predicted)
     value = jnp.max(f)
     weights, below = barrier.split(at.seen.multipliers)[0], f - value
-    slack = jnp.maximum(*reduce([weights * (below + of_f)], [below + of_f / 2]))
+    slack = jnp.maximum(jnp.sum(weights * (below + of_f)), jnp.max(below + of_f / 2))
     change = (value - at.seen.value) + (slack - old.epigraph_slack)
     new = old._replace(x=x, epigraph_slack=slack)
     if barrier.n_constraints:
@@ -174,7 +162,7 @@ def _merit_change(
         new = new._replace(elastic_slack=jnp.maximum(elastic - violation, needed))
         change += penalty * (violation + new.elastic_slack - at.elastic)
     slacks = barrier.slacks(new, rows, value)
-    logarithms, gap = reduce([jnp.log(slacks / at.slacks), slacks * old.duals])
+    logarithms, gap = jnp.sum(jnp.log(slacks / at.slacks)), jnp.sum(slacks * old.duals)
     is_runaway = gap > _GAP_GROWTH * at.gap + at.scales.variation
     return new, jnp.where(is_runaway, jnp.inf, change - mu * logarithms)
 

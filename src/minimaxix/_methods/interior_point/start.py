@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._kkt.protocol import Linearise
-from ..._linalg.reductions import reduce
 from ..._linalg.stacks import cut, join
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
@@ -55,8 +54,8 @@ def _cold_start(barrier: Barrier, linearise: Linearise, x: Array) -> Iterate:
     system = linearise(problem, x, jnp.zeros(problem.n_rows, x.dtype))
     rows = system.rows
     f = barrier.split(rows)[0]
-    total, top = reduce([f], [f])
-    spread, on_top = top - total / f.size, (f == top).astype(x.dtype)
+    top = jnp.max(f)
+    spread, on_top = top - jnp.sum(f) / f.size, (f == top).astype(x.dtype)
     slopes = system.pull_size(jnp.pad(on_top / jnp.sum(on_top), (0, barrier.n_constraints)))
     unit = units(x, x, slopes, 0.0, jnp.abs(top) + spread)
     change = jnp.sum(slopes * unit)
