@@ -224,7 +224,7 @@ def _trace_band(
     traced = traced._replace(
         program=program, constants=[*traced.constants, *limits], complex=complex_
     )
-    return traced, Band(program, shape, given.points)
+    return traced, Band(variables.size, program.output.size, shape, given.points, program)
 
 
 def _sampled_program(

@@ -8,6 +8,7 @@ complement of the border are.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,6 +98,7 @@ class BorderedFactor(NamedTuple):
     def errors(self) -> Array:
         return jnp.zeros(1, self.rounding.dtype)
 
+    @jax.jit  # traced once for its many callers
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         n, count = on_x.size, len(self.border)
 

@@ -193,6 +193,7 @@ class SparseSystem:
     def bend_size(self, sizes: Array) -> Array:
         return self.hessian.with_entries(jnp.abs).times(sizes)
 
+    @jax.jit  # traced once for its many callers
     def factor(self, form: Form) -> BorderedFactor:
         jacobian, weights = self.jacobian, self.jacobian.absolute().folded(form.weights)
         sizes = jacobian.transpose.with_entries(jnp.square).times(weights) + jnp.abs(self.curvature)

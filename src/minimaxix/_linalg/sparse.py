@@ -6,6 +6,7 @@ longer rows lie in a list, and are scattered.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -48,6 +49,7 @@ class SparseMatrix(NamedTuple):
     def with_entries(self, change: Any) -> "SparseMatrix":
         return self._replace(table=change(self.table), rest=change(self.rest))
 
+    @jax.jit  # traced once for its many callers
     def times(self, vector: Array) -> Array:
         if len(self.table) > _WIDEST_UNROLLED:
             product = jnp.sum(self.table * take(vector, self.table_columns), axis=0)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,16 +29,16 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Band:
-    """What is compiled in about an `mx.over`.
+class Outline:
+    """The sizes of an `mx.over`.
 
     Attributes:
-        program: The function at one t, which is its last constant.
         shape: The shape of t.
         points: The user's size of the search grid along each axis, or `None`.
     """
 
-    program: Program
+    n_variables: int
+    n_outputs: int
     shape: tuple[int, ...]
     points: tuple[int, ...] | None
 
@@ -46,17 +47,8 @@ class Band:
         return math.prod(self.shape)
 
     @property
-    def n_outputs(self) -> int:
-        return self.program.output.size
-
-    @property
-    def has_slope(self) -> bool:
-        """Whether it is safe to differentiate in t, which a call to the host may not allow."""
-        return not self.program.uses("pure_callback", "io_callback")
-
-    @property
     def n_peaks(self) -> int:
-        return self.program.variables.size + 1 + _SPARE_PEAKS
+        return self.n_variables + 1 + _SPARE_PEAKS
 
     @property
     def n_samples(self) -> int:
@@ -66,7 +58,7 @@ class Band:
 
     def cells(self, is_fine: bool) -> tuple[int, ...]:
         """The number of cells along each axis. A small `points` leaves the last search as fine."""
-        peaks, dimension = self.program.variables.size + 1, self.dimension
+        peaks, dimension = self.n_variables + 1, self.dimension
         default = max(
             _CELLS_PER_PEAK * math.ceil(peaks ** (1 / dimension)), _FEWEST_CELLS[dimension]
         )
@@ -75,6 +67,22 @@ class Band:
             return tuple(given)
         least = max(default, min(_CHEAP_CELLS // peaks, _CHEAP_CELLS // FINER) * (dimension == 1))
         return tuple(FINER * max(cells, least) for cells in given)
+
+
+@dataclass(frozen=True)
+class Band(Outline):
+    """What is compiled in about an `mx.over`.
+
+    Attributes:
+        program: The function at one t, which is its last constant.
+    """
+
+    program: Program
+
+    @property
+    def has_slope(self) -> bool:
+        """Whether it is safe to differentiate in t, which a call to the host may not allow."""
+        return not self.program.uses("pure_callback", "io_callback")
 
 
 def insets(cells: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -88,19 +96,21 @@ def insets(cells: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.where(2 * index <= counts, shares, -shares).astype(dtype)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Curve:
-    """A band with its data. Here t is always flat.
+class Domain:
+    """A band without its function. What needs no more is traced once for all bands of one size.
+
+    Here t is always flat.
 
     Attributes:
         is_absolute: For each output, whether its magnitude counts.
     """
 
-    band: Band
-    constants: list[Any]
+    band: Outline = field(metadata={"static": True})
     lower: Array
     upper: Array
-    is_absolute: Any = None
+    is_absolute: Any
 
     @property
     def width(self) -> Array:
@@ -109,13 +119,6 @@ class Curve:
     @property
     def is_sound(self) -> Array:
         return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))
-
-    def __call__(self, x: Array, t: Array) -> Array:
-        return self.band.program([*self.constants, t.reshape(self.band.shape)], x)
-
-    def height(self, x: Array, t: Array, pick: Array) -> Array:
-        """The one output at which `pick` is not zero, with the sign that it has there."""
-        return jnp.sum(jnp.where(pick == 0, 0, pick * self(x, t)))
 
     def clip(self, t: Array) -> Array:
         return jnp.clip(
@@ -126,6 +129,7 @@ class Curve:
         """The points at these `insets`. Measured from the nearer end, they keep their digits."""
         return jnp.where(jnp.signbit(insets), self.upper, self.lower) + insets * self.width
 
+    @partial(jax.jit, static_argnames="cells")
     def grid(self, cells: tuple[int, ...]) -> Array:
         """All the nodes, with an axis for each dimension and a last one for t."""
         axes = jax.vmap(self.nodes)(insets(cells, self.lower.dtype))
@@ -146,6 +150,27 @@ class Curve:
         steps = np.array([_GOLDEN_RATIO, 2**0.5, 3**0.5])[: self.band.dimension]
         shares = (np.arange(1, count + 1)[:, None] * steps[None, :] % 1).astype(self.lower.dtype)
         return self.lower[None, :] + shares * self.width[None, :]
+
+
+@dataclass(frozen=True)
+class Curve(Domain):
+    """A band with its data."""
+
+    band: Band
+    constants: list[Any]
+
+    @property
+    def domain(self) -> Domain:
+        band = self.band
+        outline = Outline(band.n_variables, band.n_outputs, band.shape, band.points)
+        return Domain(outline, self.lower, self.upper, self.is_absolute)
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return self.band.program([*self.constants, t.reshape(self.band.shape)], x)
+
+    def height(self, x: Array, t: Array, pick: Array) -> Array:
+        """The one output at which `pick` is not zero, with the sign that it has there."""
+        return jnp.sum(jnp.where(pick == 0, 0, pick * self(x, t)))
 
     def derivative(self, function: Callable[..., Any], of_x: bool = False, **options: Any) -> Any:
         """The Jacobian of `function`, by a mode that the program has."""

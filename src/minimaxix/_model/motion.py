@@ -29,7 +29,7 @@ def places(curve: Curve, x: Array, points: Array, peaks: Peaks) -> Array:
 
 
 def _data(curve: Curve, x: Array) -> Any:
-    return x, curve.constants, curve.lower, curve.upper
+    return x, curve.lower, curve.upper, None, curve.constants
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -85,8 +85,8 @@ def _place_jvp(band: Band, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _conditions(band: Band, peak: Peaks, t: Array, data: Any) -> Array:
     """For each axis, something that stays constant as the peak moves."""
-    x, constants, lower, upper = data
-    curve = Curve(band, constants, lower, upper)
+    x, curve = data[0], Curve(band, *data[1:])
+    lower, upper = curve.lower, curve.upper
     height = lambda t: curve.height(x, t, peak.pick)
     # A corner is where the two sides are equally high.
     span = jnp.where(peak.kinds == Kind.CORNER, peak.radius, 0)

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg.trees import select
 from .ascent import Kind, Peaks, ascend
-from .band import Curve, insets
+from .band import Curve, Domain, insets
 
 # Ascents that run side by side. All wait for the slowest, and idle ones cost as much.
 _BATCH = 16
@@ -67,9 +68,7 @@ def _no_peaks(curve: Curve) -> Peaks:
 def _picture_stride(curve: Curve) -> int:
     """Every so many nodes of the fine grid are kept, to draw the curve."""
     band = curve.band
-    is_detailed = (
-        band.dimension == 1 and band.cells(True)[0] < _FEW_CELLS * band.program.variables.size
-    )
+    is_detailed = band.dimension == 1 and band.cells(True)[0] < _FEW_CELLS * band.n_variables
     return 2 if is_detailed else 4
 
 
@@ -78,7 +77,7 @@ def search(
 ) -> Survey:
     """The peaks at x, to `tol` times `scale`, or their own size if less, plus `noise`."""
     band, stride = curve.band, _picture_stride(curve)
-    coarse, fine, count = band.cells(False), band.cells(True), band.n_outputs
+    coarse, fine = band.cells(False), band.cells(True)
     kept = (slice(None, None, stride),) * band.dimension
 
     accuracy_for = lambda size: _ACCURACY * tol * jnp.fmin(scale, size) + _NOISE_SHARE * noise
@@ -108,25 +107,30 @@ def search(
     signs = signs.ravel()
     rank = jnp.cumsum(signs != 0, dtype=jnp.int32)
 
-    def ascent(wanted: Array) -> Peaks:
-        place = jnp.minimum(jnp.searchsorted(rank, wanted, side="right"), rank.size - 1)
-        point, pick = place // count, signs[place] * (jnp.arange(count) == place % count)
-        t, reach = _cell(curve, jnp.maximum(point - len(extra.t), 0), is_fine)
-        is_extra = point < len(extra.t)
-        t, reach = (
-            jnp.where(is_extra, extra.t[point], t),
-            jnp.where(is_extra, extra.reach[point], reach),
-        )
-        return ascend(curve, x, t, pick, reach, accuracy, wanted < rank[-1])
-
     def add_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, found = state
-        new = jax.vmap(ascent)(first + jnp.arange(_BATCH, dtype=jnp.int32))
-        return first + _BATCH, _merged(found, new)
+        t, pick, reach, is_live = _batch(curve.domain, extra, signs, rank, first, is_fine)
+        return first + _BATCH, _merged(found, ascend(curve, x, t, pick, reach, accuracy, is_live))
 
     start = jnp.int32(0), _no_peaks(curve)
     peaks = lax.while_loop(lambda state: state[0] < rank[-1], add_batch, start)[1]
     return Survey(peaks, picture, size)
+
+
+@jax.jit
+def _batch(
+    domain: Domain, extra: _Starts, signs: Array, rank: Array, first: Array, is_fine: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For the starts from the `first` on: t, the output, the reach, and whether there is one."""
+    count, wanted = domain.band.n_outputs, first + np.arange(_BATCH, dtype=np.int32)
+    place = jnp.minimum(jnp.searchsorted(rank, wanted, side="right"), rank.size - 1)
+    point, output = jnp.divmod(place, count)
+    pick = signs[place][:, None] * (np.arange(count)[None, :] == output[:, None])
+    t, reach = _cells(domain, jnp.maximum(point - len(extra.t), 0), is_fine)
+    t, reach = select(
+        (point < len(extra.t))[:, None], (extra.t[point], extra.reach[point]), (t, reach)
+    )
+    return t, pick, reach, wanted < rank[-1]
 
 
 def _size(values: Array) -> Array:
@@ -145,9 +149,10 @@ def _evaluate(curve: Curve, x: Array, points: Array) -> Array:
     return values.reshape(*points.shape[:-1], -1)
 
 
-def _signs_of_maxima(curve: Curve, values: Array, axes: range, prominence: Array | None) -> Array:
+@partial(jax.jit, static_argnames="axes")
+def _signs_of_maxima(domain: Domain, values: Array, axes: range, prominence: Array | None) -> Array:
     """For each point and output, the sign with which it is a local maximum, or 0."""
-    is_absolute = jnp.broadcast_to(curve.is_absolute, values.shape)
+    is_absolute = jnp.broadcast_to(domain.is_absolute, values.shape)
     signs = jnp.where(is_absolute & (values < 0), -1, 1).astype(values.dtype)
     # NaN counts as infinitely high, so that it is found and reported.
     heights = lambda values: jnp.where(jnp.isnan(values), jnp.inf, signs * values)
@@ -166,50 +171,57 @@ def _signs_of_maxima(curve: Curve, values: Array, axes: range, prominence: Array
 
 
 def _on_grid(curve: Curve, x: Array, cells: tuple[int, ...]) -> tuple[Array, Array]:
-    values = _evaluate(curve, x, curve.grid(cells))
-    return values, _signs_of_maxima(curve, values, range(len(cells)), None)
+    values = _evaluate(curve, x, curve.domain.grid(cells))
+    return values, _signs_of_maxima(curve.domain, values, range(len(cells)), None)
 
 
-def _cell(curve: Curve, point: Array, is_fine: Array) -> tuple[Array, Array]:
-    """The node with this flat index, and half the distance to its nearer neighbours."""
+def _cells(domain: Domain, points: Array, is_fine: Array) -> tuple[Array, Array]:
+    """The nodes with these flat indices, and half the distances to their nearer neighbours."""
 
     def on(cells: tuple[int, ...]) -> Array:
-        shares = insets(cells, curve.lower.dtype)
-        places = jnp.stack(jnp.unravel_index(point, [count + 1 for count in cells]))
+        shares = insets(cells, domain.lower.dtype)
+        places = jnp.stack(jnp.unravel_index(points, [count + 1 for count in cells]), axis=1)
         # Neighbours are nearer towards the end, and an end has only one.
         index = np.arange(len(shares))[:, None]
         distances = np.minimum(index, np.array(cells) - index)
         inner = np.abs(np.take_along_axis(shares, np.abs(distances.clip(0) - 1), axis=0))
         table = np.stack([shares, np.abs(np.abs(shares) - inner) / 2])
-        return jnp.asarray(table)[:, places, np.arange(len(cells))]
+        return jnp.asarray(table)[:, places, np.arange(len(cells))[None, :]]
 
-    share, reach = jnp.where(is_fine, on(curve.band.cells(True)), on(curve.band.cells(False)))
-    return curve.nodes(share), reach * curve.width
+    share, reach = jnp.where(is_fine, on(domain.band.cells(True)), on(domain.band.cells(False)))
+    return jax.vmap(domain.nodes)(share), reach * domain.width[None, :]
 
 
 def _on_ladders(curve: Curve, x: Array, known: Peaks, prominence: Array) -> _Starts:
-    dimension, dtype = curve.band.dimension, curve.lower.dtype
-    is_inner = (known.t > curve.lower[None, :]) & (known.t < curve.upper[None, :])
-    bluntness = jnp.where(is_inner | (dimension > 1), known.radius / curve.width[None, :], jnp.inf)
+    points, reach = _ladders(curve.domain, known)
+    signs = _signs_of_maxima(curve.domain, _evaluate(curve, x, points), range(2, 3), prominence)
+    return _Starts(points.reshape(reach.shape), reach, signs)
+
+
+@jax.jit
+def _ladders(domain: Domain, known: Peaks) -> tuple[Array, Array]:
+    """The rungs, and the reach of each."""
+    dimension, dtype = domain.band.dimension, domain.lower.dtype
+    is_inner = (known.t > domain.lower[None, :]) & (known.t < domain.upper[None, :])
+    bluntness = jnp.where(is_inner | (dimension > 1), known.radius / domain.width[None, :], jnp.inf)
     bluntness = jnp.where(known.height > -jnp.inf, jnp.nanmin(bluntness, axis=1), jnp.inf)
     centres = known.t[lax.top_k(-bluntness, _LADDERS)[1]]
     rungs = _LONGEST_RUNG * _RATIO ** -np.arange(_RUNGS)
     both_ways = np.r_[-rungs, rungs[::-1]]
     # Indices: centre, axis, rung, t.
     offsets = (both_ways[None, :, None] * np.eye(dimension)[:, None, :]).astype(dtype)
-    points = centres[:, None, None, :] + offsets[None] * curve.width[None, None, None, :]
+    points = centres[:, None, None, :] + offsets[None] * domain.width[None, None, None, :]
     lengths = np.broadcast_to(np.abs(both_ways).astype(dtype), points.shape[:-1])
     if dimension == 1:  # the ends share one: down to the lower, and up from the upper
         ends = np.r_[rungs, -rungs[::-1]].astype(dtype)
-        ends = jnp.where(ends > 0, curve.lower, curve.upper) + ends * curve.width
+        ends = jnp.where(ends > 0, domain.lower, domain.upper) + ends * domain.width
         points = jnp.concatenate([points, ends.reshape(1, 1, -1, 1)])
         lengths = np.concatenate([lengths, lengths[:1]])
-    points = curve.clip(points)
-    signs = _signs_of_maxima(curve, _evaluate(curve, x, points), range(2, 3), prominence)
-    reach = lengths.reshape(-1, 1) * curve.width[None, :] * ((1 - 1 / _RATIO) / 2)
-    return _Starts(points.reshape(-1, dimension), reach, signs)
+    reach = lengths.reshape(-1, 1) * domain.width[None, :] * ((1 - 1 / _RATIO) / 2)
+    return domain.clip(points), reach
 
 
+@jax.jit
 def _merged(found: Peaks, new: Peaks) -> Peaks:
     """The highest of both, each peak once."""
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, new)

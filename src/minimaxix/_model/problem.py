@@ -198,6 +198,7 @@ class Problem:
         rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
         return rows, join(self._mirrored([part.T for part in slopes])), hessian
 
+    @jax.jit  # likewise
     def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:
         """The rows, and the derivatives of `along` for each direction.
 

@@ -19,7 +19,7 @@ from jax import Array
 from .._tracing.program import Layout, Program, flatten
 from .._tracing.rewriting import guarded
 from .ascent import Peaks
-from .band import Band, Curve
+from .band import Band, Curve, Outline
 from .motion import moving_outputs
 from .problem import Problem
 
@@ -37,8 +37,8 @@ class Samples(NamedTuple):
     anchor: Array
 
     @staticmethod
-    def shapes(band: Band) -> list[tuple[int, ...]]:
-        n, peaks = band.program.variables.size, band.n_peaks
+    def shapes(band: Outline) -> list[tuple[int, ...]]:
+        n, peaks = band.n_variables, band.n_peaks
         points = band.n_samples, band.dimension
         return [points, (peaks, band.n_outputs), (peaks, band.dimension, n), (n,)]
 
@@ -72,7 +72,7 @@ def with_constants(
 def curve_of(part: Part, constants: list[Any], is_absolute: Any = None) -> Curve:
     *own, lower, upper = constants
     assert part.band is not None
-    return Curve(part.band, own, jnp.ravel(lower), jnp.ravel(upper), is_absolute)
+    return Curve(part.band, jnp.ravel(lower), jnp.ravel(upper), is_absolute, own)
 
 
 def sampled_outputs(parts: Sequence[Part], constants: Sequence[Any], x: Array) -> list[Any]:

@@ -103,7 +103,7 @@ def called_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def needed_equations(jaxpr: Jaxpr) -> list[tuple[JaxprEqn, list[Var]]]:
-    """Those with an effect or a share in the outputs, each with the variables that it reads last."""
+    """Those with an effect or a share in the outputs, and the variables that each reads last."""
     needed, found = set(variables_among(jaxpr.outvars)), []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not needed.isdisjoint(eqn.outvars):

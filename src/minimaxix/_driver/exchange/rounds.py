@@ -57,7 +57,8 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         pools = []
         for band, pool, sight in zip(bands, old.pools, seen.sights, strict=True):
             heights, weights = seen.rows[band.rows], multipliers[band.rows]
-            pool, weights = exchanged(band.curve, pool, heights, weights, sight, plan, problem.tol)
+            domain = band.curve.domain
+            pool, weights = exchanged(domain, pool, heights, weights, sight, plan, problem.tol)
             multipliers = multipliers.at[band.rows].set(weights, unique_indices=True)
             pools.append(pool)
         spent = outcome.evaluations + Evaluations(values=1).packed()

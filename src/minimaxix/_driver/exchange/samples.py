@@ -6,12 +6,13 @@ stay on a grid. A place that is not needed returns to that grid, its *home*.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg.trees import select
 from ..._model.ascent import Kind, Peaks
-from ..._model.band import Curve
+from ..._model.band import Domain
 from ..._model.semi_infinite import Samples
 from ..status import RUNNING, Status
 from .inspection import Sight
@@ -39,11 +40,13 @@ class Pool(NamedTuple):
     merits: Array
 
 
-def first_pool(curve: Curve, x: Array, points: Array | None) -> Pool:
-    zeros = [jnp.zeros(shape, x.dtype) for shape in Samples.shapes(curve.band)[1:]]
-    homes = curve.homes()
-    points = homes if points is None else jnp.where(jnp.isfinite(points), curve.clip(points), homes)
-    return Pool(Samples(points, *zeros), jnp.zeros(2 * curve.band.n_peaks, x.dtype))
+def first_pool(domain: Domain, x: Array, points: Array | None) -> Pool:
+    zeros = [jnp.zeros(shape, x.dtype) for shape in Samples.shapes(domain.band)[1:]]
+    homes = domain.homes()
+    points = (
+        homes if points is None else jnp.where(jnp.isfinite(points), domain.clip(points), homes)
+    )
+    return Pool(Samples(points, *zeros), jnp.zeros(2 * domain.band.n_peaks, x.dtype))
 
 
 def owned_rows(peaks: Peaks, count: int) -> Array:
@@ -52,23 +55,24 @@ def owned_rows(peaks: Peaks, count: int) -> Array:
     return owns & (peaks.height > -jnp.inf)[:, None]
 
 
+@jax.jit
 def exchanged(
-    curve: Curve, old: Pool, heights: Array, weights: Array, sight: Sight, plan: Plan, tol: Array
+    domain: Domain, old: Pool, heights: Array, weights: Array, sight: Sight, plan: Plan, tol: Array
 ) -> tuple[Pool, Array]:
     """The pool for `plan`, and its multipliers.
 
     `heights` and `weights` are the rows at the old samples and their multipliers, a line for each.
     """
-    points, peaks, room = old.samples.points, sight.survey.peaks, curve.band.n_peaks
-    weights, owns = _without_copies(curve, weights), owned_rows(peaks, weights.shape[1])
-    nearest, distance = _nearest_peaks(curve, points, peaks, owns)
+    points, peaks, room = old.samples.points, sight.survey.peaks, domain.band.n_peaks
+    weights, owns = _without_copies(domain, weights), owned_rows(peaks, weights.shape[1])
+    nearest, distance = _nearest_peaks(domain, points, peaks, owns)
     is_last = plan.status != RUNNING
     is_sharp = jnp.any(peaks.kinds != Kind.LOOSE, axis=1)
     has_peak = is_sharp[nearest] & (distance < jnp.inf)
     is_level = peaks.height[nearest] - heights <= _SHADOW * sight.scale
     # After a round without progress even these stay, as cutting planes: slower, but sure.
     # So they do beside a corner in a box: it may move along a ridge, which no lever foresees.
-    is_foreseen = jnp.all(peaks.kinds != Kind.CORNER, axis=1) | (curve.band.dimension == 1)
+    is_foreseen = jnp.all(peaks.kinds != Kind.CORNER, axis=1) | (domain.band.dimension == 1)
     may_leave = is_last | ((plan.idle == 0) & is_foreseen[nearest])
     is_shadowed = has_peak & (distance <= _NEAR) & is_level & may_leave
     is_shadowed |= distance == 0
@@ -78,7 +82,7 @@ def exchanged(
     faded = jnp.where(jnp.any(is_shadowed, axis=1)[: 2 * room], 0, _FADING * old.merits)
     merits, sources = lax.top_k(jnp.maximum(merits, faded), room)
     merits = jnp.concatenate([jnp.where(peaks.height > -jnp.inf, _FIRST_MERIT, 0 * merits), merits])
-    homes, taken = _homes_clear_of(curve, peaks), jnp.concatenate([peaks.t, points[sources]])
+    homes, taken = _homes_clear_of(domain, peaks), jnp.concatenate([peaks.t, points[sources]])
     new = homes.at[: 2 * room].set(jnp.where(merits[:, None] > 0, taken, homes[: 2 * room]))
 
     # A multiplier follows its peak, as a guess. At the end it moves only where it has to.
@@ -99,26 +103,26 @@ def exchanged(
     return Pool(Samples(new, peaks.pick, levers, plan.latest.x), merits), moved
 
 
-def _nearest_peaks(curve: Curve, points: Array, peaks: Peaks, owns: Array) -> tuple[Array, Array]:
+def _nearest_peaks(domain: Domain, points: Array, peaks: Peaks, owns: Array) -> tuple[Array, Array]:
     """For each row at each point, the nearest of its own peaks, and how many cells away it is."""
     apart = jnp.abs(points[:, None, :] - peaks.t[None, :, :])
-    density = jnp.asarray(curve.band.cells(False), points.dtype) / curve.width
+    density = jnp.asarray(domain.band.cells(False), points.dtype) / domain.width
     distances = jnp.max(jnp.where(apart > 0, apart * density[None, None, :], 0), axis=2)
     distances = jnp.where(owns.T[None, :, :], distances[:, None, :], jnp.inf)
     return jnp.argmin(distances, axis=2), jnp.min(distances, axis=2)
 
 
-def _homes_clear_of(curve: Curve, peaks: Peaks) -> Array:
-    homes, radius = curve.homes(), jnp.minimum(_CROWDED * peaks.radius, peaks.reach)
+def _homes_clear_of(domain: Domain, peaks: Peaks) -> Array:
+    homes, radius = domain.homes(), jnp.minimum(_CROWDED * peaks.radius, peaks.reach)
     is_near = jnp.all(jnp.abs(homes[:, None, :] - peaks.t[None, :, :]) <= radius[None], axis=2)
     is_crowded = jnp.any(is_near & (peaks.height > -jnp.inf)[None, :], axis=1)
-    return jnp.where(is_crowded[:, None], curve.scattered(len(homes)), homes)
+    return jnp.where(is_crowded[:, None], domain.scattered(len(homes)), homes)
 
 
-def _without_copies(curve: Curve, weights: Array) -> Array:
+def _without_copies(domain: Domain, weights: Array) -> Array:
     """Under a mask, an output that is not absolute has two equal rows. The first gets all."""
-    if weights.shape[1] == curve.band.n_outputs:
+    if weights.shape[1] == domain.band.n_outputs:
         return weights
     direct, mirrored = jnp.split(weights, 2, axis=1)
-    copies = jnp.where(curve.is_absolute[None, :], 0, mirrored)
+    copies = jnp.where(domain.is_absolute[None, :], 0, mirrored)
     return jnp.concatenate([direct + copies, mirrored - copies], axis=1)

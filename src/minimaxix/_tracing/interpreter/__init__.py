@@ -5,6 +5,7 @@ two by the `costs` that it counts, `machine` runs the equations, and `table` fin
 among those of `elementwise`, `arrays`, `indexing`, `algebra` and `callbacks`.
 """
 
+from .table import evaluate
 from .tiered import Tiered
 
-__all__ = ["Tiered"]
+__all__ = ["Tiered", "evaluate"]

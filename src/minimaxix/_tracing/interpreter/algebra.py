@@ -11,6 +11,10 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from ..walker import dtype_of, shape_of
 from .elementwise import Operation, Rule
 
+# From the first number of multiplications on, OpenBLAS wakes its threads, which then keep every
+# core busy for a tenth of a second. Up to the second, one thread needs under a millisecond.
+_ONE_THREAD, _WORTH_THREADS = 2**18, 2**23
+
 
 def _dot(
     eqn: JaxprEqn, *, dimension_numbers: Any, precision: Any, preferred_element_type: Any
@@ -32,7 +36,20 @@ def _dot(
         return lambda x: x.transpose(order).reshape(merged)
 
     left, right = as_matrices(0), as_matrices(1)
-    return lambda a, b: (left(a) @ right(b)).reshape(shape)
+    return lambda a, b: _product(left(a), right(b)).reshape(shape)
+
+
+def _product(a: Any, b: Any) -> Any:
+    """`a @ b`, in halves where that keeps a small product on one thread."""
+    (_, rows, inner), columns = a.shape, b.shape[2]
+    if not _ONE_THREAD < rows * inner * columns <= _WORTH_THREADS:
+        return a @ b
+    half = max(rows, inner, columns) // 2
+    if inner >= max(rows, columns):
+        return _product(a[:, :, :half], b[:, :half]) + _product(a[:, :, half:], b[:, half:])
+    if rows >= columns:
+        return np.concatenate([_product(a[:, :half], b), _product(a[:, half:], b)], axis=1)
+    return np.concatenate([_product(a, b[:, :, :half]), _product(a, b[:, :, half:])], axis=2)
 
 
 def _check_single(eqn: JaxprEqn) -> None:

@@ -48,7 +48,7 @@ def allowance(*jaxprs: Jaxpr) -> float:
 
 
 def foreseen_work(jaxpr: Jaxpr, runs: int) -> float:
-    """The work of so many runs, if each `while` goes round once and each `cond` its cheapest way."""
+    """The work of so many runs, if a `while` goes round once and a `cond` its cheapest way."""
     known: dict[tuple[Jaxpr, int], float] = {}
 
     def of_jaxpr(jaxpr: Jaxpr, runs: int) -> float:

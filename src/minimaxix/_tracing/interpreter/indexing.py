@@ -6,7 +6,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.lax import GatherDimensionNumbers, GatherScatterMode
 
-from ..walker import dtype_of, shape_of
+from ..walker import shape_of
 from .arrays import along
 from .elementwise import Operation, Rule, kind_of
 
@@ -74,14 +74,14 @@ def _gather(
     unique_indices: bool,
     indices_are_sorted: bool,
 ) -> Operation:
-    shape, dtype = shape_of(eqn.outvars[0]), dtype_of(eqn.outvars[0])
+    shape = shape_of(eqn.outvars[0])
     locate = _locator(eqn, dimension_numbers, slice_sizes, shape, mode)
 
     def gather(x: Any, indices: Any) -> Any:
         index, is_inside = locate(indices)
         found = x[index]
         if mode == GatherScatterMode.FILL_OR_DROP:
-            found = np.where(is_inside, found, np.array(fill_value).astype(dtype))
+            found = np.where(is_inside, found, np.array(fill_value).astype(x.dtype))
         return found if found.shape == shape else np.full(shape, found)
 
     return gather

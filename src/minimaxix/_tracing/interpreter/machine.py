@@ -64,7 +64,7 @@ class Machine:
         return run
 
     def _listing(self, jaxpr: Jaxpr) -> tuple[Any, ...]:
-        """All values lie in one list. One that is no longer needed gives up its place and memory."""
+        """All values lie in one list. One that is no longer needed gives up its place."""
         inputs, equations = walker.inputs_of(jaxpr), walker.needed_equations(jaxpr)
         places, values = {var: k for k, var in enumerate(inputs)}, [None] * len(inputs)
         free: list[int] = []

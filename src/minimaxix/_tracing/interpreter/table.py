@@ -4,12 +4,13 @@ A rule takes an equation and, by name, its parameters, and returns a function of
 function never changes its inputs. A rule declines a case by raising `NotImplementedError`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..walker import bind
 from . import algebra, arrays, callbacks, elementwise, indexing
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -28,6 +29,16 @@ _TYPES = frozenset(map(np.dtype, "?bBhHiIqQfdFD"))
 def is_plain(atom: Any) -> bool:
     """Whether a value can be a NumPy array, which a random key or a mutable `Ref` cannot."""
     return type(atom.aval).__name__ == "ShapedArray" and atom.aval.dtype in _TYPES
+
+
+def evaluate(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
+    """Like `bind` for concrete inputs of the equation's shapes, but it compiles only if it must."""
+    operation = operation_for(eqn.replace(params={**eqn.params, **changes}))
+    if operation is None:
+        return bind(eqn, inputs, **changes)
+    with np.errstate(all="ignore"):
+        outputs = operation(*map(np.asarray, inputs))
+    return outputs if eqn.primitive.multiple_results else [outputs]
 
 
 def operation_for(eqn: JaxprEqn) -> Callable[..., Any] | None:

@@ -60,7 +60,8 @@ class _Program:
         closed = as_closed(traced.jaxpr)
         assert closed is not None
         self._closed: Closed = closed
-        self._results, self._machine = jax.tree.structure(traced.out_info), Machine(may_compile)
+        self._results: Any = jax.tree.structure(traced.out_info)
+        self._machine = Machine(may_compile)
         self._foreseen: float | None = None
 
     def is_hot(self, calls: int) -> bool:

@@ -1,4 +1,4 @@
-"""Operations that only move entries about. JAX itself moves their numbers, to show where to."""
+"""Operations that only move entries about. Moving their numbers instead shows where to."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..walker import bind, dtype_of, shape_of
+from ..interpreter import evaluate
+from ..walker import dtype_of, shape_of
 from .facts import Facts
 from .sets import Algebra, Sets, TooDenseError, check_size, links, places, stacked
 
@@ -92,7 +93,7 @@ def _sources(eqn: JaxprEqn, numbers: list[np.ndarray], indices: list[Any]) -> li
     for var in eqn.outvars:
         check_size(shape_of(var))
     changes = {"fill_value": -1} if "fill_value" in eqn.params else {}
-    return [np.asarray(found) for found in bind(eqn, [*numbers, *indices], **changes)]
+    return [np.asarray(found) for found in evaluate(eqn, [*numbers, *indices], **changes)]
 
 
 def _indices(eqn: JaxprEqn, inputs: list[Facts], which: Any) -> tuple[list[Any], list[int]]:
