@@ -22,7 +22,10 @@ def solve_new_problem(index):
     """The point nearest to both 0 and a number, which is built into the program."""
     far = 1 + index / 100
     fun = lambda x: jnp.array([jnp.sum(x**2), jnp.sum((x - far) ** 2)])
-    sol = mx.multistart(fun, np.eye(2)).best if index % 2 else mx.solve(fun, np.zeros(2))
+    if index % 2:
+        sol = mx.multistart(fun, np.eye(2), compile=True).best
+    else:
+        sol = mx.solve(fun, np.zeros(2), compile=True)
     assert sol.success and np.allclose(sol.x, far / 2, atol=1e-3), sol
 
 

@@ -22,7 +22,7 @@ def _problem(name, n):
 def _prepare(solver, problem):
     if solver not in ("plain", "jit"):
         return importlib.import_module(f"benchmarks.peers.{solver}").prepare(problem)
-    solve = lambda x0: mx.solve(problem.fun, x0, **problem.options)
+    solve = lambda x0: mx.solve(problem.fun, x0, **problem.options, compile=True)
     return jax.jit(solve) if solver == "jit" else solve
 
 

@@ -62,7 +62,9 @@ def test_one_compilation_serves_any_number_of_starts():
     for count in (1, 7, 1000):
         rng = np.random.default_rng(count)
         starts = {"a": rng.normal(size=count), "b": rng.normal(size=(count, 2))}
-        result = mx.multistart(fun, starts, batch_size=16, method=Counted(), history=True)
+        result = mx.multistart(
+            fun, starts, batch_size=16, method=Counted(), history=True, compile=True
+        )
         np.testing.assert_allclose(result.solutions.value, np.ones(count), atol=1e-7)
         np.testing.assert_array_equal(result.solutions.history.x["b"][:, 0], starts["b"])
     assert len(TRACES) == 1

@@ -18,12 +18,26 @@ CASES = [
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("problem", CASES, ids=lambda p: f"{p.name}-{p.x0.size}")
+each_case = pytest.mark.parametrize("problem", CASES, ids=lambda p: f"{p.name}-{p.x0.size}")
+
+
+@each_case
 def test_solved(problem):
-    sol = mx.solve(problem.fun, problem.x0, **problem.options)
+    solved(problem, compile=False)
+
+
+@pytest.mark.slow
+@each_case
+def test_solved_alike_when_compiled(problem):
+    compiled, interpreted = (solved(problem, compile) for compile in (True, False))
+    assert compiled.value == pytest.approx(interpreted.value, rel=1e-7, abs=1e-8)
+
+
+def solved(problem, compile):
+    sol = mx.solve(problem.fun, problem.x0, **problem.options, compile=compile)
     assert sol.success
     if (problem.name, problem.x0.size) in OTHER_MINIMUM:
         assert judge.is_stationary(problem, sol.x)
     else:
         assert judge.is_solved(problem, sol.x)
+    return sol

@@ -20,7 +20,9 @@ def _call(eqn: JaxprEqn, callback: Any) -> Operation:
         with np.errstate(**_WARNINGS):
             results = callback(*jax.device_put(arrays)) or ()
         # Copies, as the callback may fill the same array again.
-        results = [np.array(r, jax.dtypes.canonicalize_dtype(np.result_type(r))) for r in results]
+        results = [
+            r.astype(jax.dtypes.canonicalize_dtype(r.dtype)) for r in map(np.asarray, results)
+        ]
         if (found := [(r.shape, r.dtype) for r in results]) != wanted:
             raise jax.errors.JaxRuntimeError(
                 f"A callback returned the shapes and types {found}, but declares {wanted}."

@@ -11,7 +11,6 @@ import numpy as np
 from ..walker import Closed, as_closed
 from . import costs
 from .machine import Machine
-from .table import is_plain
 
 # A solve that goes well takes about this many steps.
 _USUAL_STEPS = 15
@@ -30,7 +29,7 @@ class Tiered:
         self._programs: dict[Any, _Program] = {}
 
     def __call__(self, *arguments: Any, compile: bool | None = None) -> Any:
-        """The result for concrete arguments, of the same types either way."""
+        """The result for concrete arguments, as JAX arrays either way."""
         return (self.interpreted(arguments, compile) or self.compiled)(*arguments)
 
     def interpreted(
@@ -74,18 +73,10 @@ class _Program:
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)
-        with _without_collection():
-            outputs = self._machine.run(self._closed, inputs)
-        outputs = list(map(_as_result, outputs, self._closed.jaxpr.outvars))
+        outputs = self._machine.run(self._closed, inputs)
+        outputs = list(map(np.array, outputs))  # a view might be one of the caller's arrays
         committed = (a.sharding for a in inputs if isinstance(a, jax.Array) and a.committed)
         return self._results.unflatten(jax.device_put(outputs, next(committed, None)))
-
-
-def _as_result(value: Any, atom: Any) -> Any:
-    if not is_plain(atom):
-        return value
-    # A copy, as it may be a view of the caller's array. Python's numbers are weakly typed.
-    return value.item() if atom.aval.weak_type and not value.ndim else np.array(value)
 
 
 def _is_on_one_cpu(leaves: list[Any]) -> bool:
