@@ -1,5 +1,6 @@
 """The SQP method and its verdict. Black boxes of one shape share a compiled loop."""
 
+from functools import partial
 from itertools import product
 
 import jax
@@ -94,27 +95,64 @@ def test_valleys_saddles_and_degenerate_minima(fun, x0, options, optimum):
     assert sol.value == pytest.approx(optimum, abs=1e-7)
 
 
-def noisy(level):
-    wobble = lambda x: np.random.default_rng(x.view(np.uint32)).uniform(-1, 1, 3)
-    return lambda x: cb2(x) + level * wobble(x)
+def noisy(level, seed=0, fun=cb2):
+    wobble = lambda x: np.random.default_rng(x.view(np.uint32) ^ seed).uniform(-1, 1, fun(x).shape)
+    return lambda x: fun(x) + level * wobble(x)
+
+
+def rounded(decimals, seed, fun=cb2):
+    """The seed shifts the grid."""
+    shift = np.sqrt(seed) % 1 / 10**decimals
+    return lambda x: np.round(fun(x) + shift, decimals) - shift
+
+
+def single(seed):
+    shift = np.float32(seed / 10)
+    return lambda x: cb2((x + shift).astype(np.float32) - shift)
 
 
 @pytest.mark.parametrize("x0", [(2, 2), (0, 0), (-1, 3)])
 @pytest.mark.parametrize(
-    ("fun", "jac", "accuracy"),
+    ("make", "jac", "accuracy", "seeds"),
     [
-        *[(noisy(level), None, max(30 * level, 1e-7)) for level in (1e-11, 1e-8, 1e-5)],
-        (noisy(1e-6), cb2_jacobian, 3e-5),
-        (lambda x: cb2(x.astype(np.float32)), None, 1e-5),
-        (lambda x: np.round(cb2(x), 6), None, 3e-5),
+        (partial(noisy, 1e-11), None, 1e-7, 4),
+        (partial(noisy, 1e-8), None, 3e-7, 4),
+        (partial(noisy, 1e-5), None, 3e-4, 25),
+        (partial(noisy, 1e-6), cb2_jacobian, 3e-5, 4),
+        (single, None, 1e-5, 4),
+        (partial(rounded, 6), None, 3e-5, 4),
     ],
     ids=["1e-11", "1e-8", "1e-5", "with jac", "float32", "six decimals"],
 )
-def test_noise_is_measured_and_allowed_for(fun, jac, accuracy, x0):
-    with np.errstate(over="ignore"):
-        sol = solve(fun, x0, jac)
-    assert sol.success
-    assert cb2(np.asarray(sol.x)).max() == pytest.approx(CB2, abs=accuracy)
+def test_noise_is_measured_and_allowed_for(make, jac, accuracy, seeds, x0):
+    for seed in range(seeds):
+        with np.errstate(over="ignore"):
+            sol = solve(make(seed), x0, jac)
+        assert sol.success, seed
+        assert cb2(np.asarray(sol.x)).max() == pytest.approx(CB2, abs=accuracy), seed
+
+
+def test_noise_does_not_turn_a_flat_minimum_into_a_kink():
+    quartic = lambda x: 1 + np.sum((x - 1) ** 4)
+    for seed in range(5):
+        sol = solve(noisy(1e-6, seed, quartic), [3, -1], lambda x: 4 * (x - 1) ** 3)
+        assert sol.success, seed
+        assert quartic(np.asarray(sol.x)) == pytest.approx(1, abs=3e-5), seed
+
+
+def test_noise_does_not_hide_a_kink():
+    valley = lambda x: 1 + 100 * abs(x[0] + x[1]) + abs(x[0] - x[1] - 7)
+    for seed in range(6):
+        sol = solve(noisy(1e-5, seed, valley), [2.3, 3.1])
+        assert not sol.success or sol.value == pytest.approx(1, abs=3e-4), seed
+
+
+def test_a_rounded_constraint_is_met():
+    for seed in range(12):
+        sol = solve(rounded(5, seed, np.sum), [2, -1], eq=rounded(5, seed, lambda x: x @ x - 2))
+        x = np.asarray(sol.x)
+        assert sol.success, seed
+        assert [x.sum(), x @ x] == pytest.approx([-2, 2], abs=3e-4), seed
 
 
 @pytest.mark.parametrize(

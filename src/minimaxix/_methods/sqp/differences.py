@@ -23,7 +23,8 @@ _TINY = 1e-3  # a start below this may stand for zero, and need not tell the var
 # A table of this many points, less a parabola, leaves five degrees of freedom for the noise.
 _TABLE = 8
 _SPACING = 1e-6  # of the table: a smooth function departs from a parabola by its cube
-_PARABOLA = 3  # its coefficients
+_PARABOLA, _QUARTIC = 3, 5  # their coefficients
+_SHAPE = 10  # a quartic fits noise this much better than a parabola does once in 2000 tables
 _JITTER_DIVISOR = 3  # nodes move by up to a third of their spacing, and so keep their order
 # The best relative step is this root of the relative noise: it balances noise against truncation
 # in a forward difference, a central one, and a difference of differences.
@@ -106,7 +107,8 @@ class Differences:
         size, rounding = np.maximum(np.abs(x), self.typical), self.rounding(model) - self.noise
         spacing = _SPACING * np.minimum(np.where(x == 0, 1, np.abs(x)), self.typical)
         spacing = np.maximum(spacing, _RESOLVED * self._precision * np.abs(x))
-        for _ in range(_MOST_TRIES):
+        found, is_level = np.zeros(rounding.size), np.ones(rounding.size, bool)
+        for attempt in range(_MOST_TRIES):
             span = np.minimum(spacing * _TABLE, _LONGEST * size)
             span = inward(self._oracle, x, span * generic(x.size, 1)) / nodes[-1]
             table = np.zeros((_TABLE, rounding.size))
@@ -114,22 +116,29 @@ class Differences:
                 table[index] = yield from self._oracle.rows(self._within(x + node * span))
             if not np.isfinite(table).all():
                 return False
-            is_level = np.unique(table @ weights).size <= _TABLE // 2
-            if not is_level or np.all(spacing * _TABLE >= _LONGEST * size):
+            deviation = _deviation(nodes, table, _PARABOLA)
+            if attempt:  # a widened table may show the function's own shape, which is no noise
+                closer = _deviation(nodes, table, _QUARTIC)
+                deviation = np.where(_SHAPE * closer < deviation, closer, deviation)
+            # A row that stays level, or only starts to rise far away, has shown no noise.
+            responds = is_level & ~_is_level(table)
+            found[responds], is_level = 2 * deviation[responds], is_level & ~responds
+            # Where any row is rough, the level ones are likely to be rounded too coarsely to show.
+            is_rough = np.any(np.maximum(found, deviation) > rounding)
+            is_hidden = is_level.any() and (is_rough or _is_level(table @ weights))
+            if not is_hidden or np.all(spacing * _TABLE >= _LONGEST * size):
                 break
             spacing = spacing * _GROWTH
-        basis = np.linalg.qr(np.vander(nodes, _PARABOLA))[0]
-        table -= table[0]
-        residuals = table - basis @ (basis.T @ table)
-        deviation = np.linalg.norm(residuals, axis=0) / np.sqrt(_TABLE - _PARABOLA)
-        # A function that stays level, or only starts to rise far away, has shown no noise.
-        before, found = weights @ (rounding + self.noise), 2 * deviation * (not is_level)
+        before = weights @ (rounding + self.noise)
         self.noise = np.where(found > rounding, found, 0)
         after = weights @ (rounding + self.noise)
-        if before / _SAME <= after <= _SAME * before:
-            return False
         share = weights @ self.noise / magnitude if magnitude > 0 else 0
-        self._relative_noise = max(self._precision, float(share))
+        relative = max(self._precision, float(share))
+        # The same noise calls for longer steps once the values have fallen, or other rows count.
+        is_short = (relative / self._relative_noise) ** (1 / FORWARD) > _SAME
+        if before / _SAME <= after <= _SAME * before and not is_short:
+            return False
+        self._relative_noise = relative
         self._stretch, self._is_calibrated = np.minimum(self._stretch, 1), False
         return True
 
@@ -209,7 +218,9 @@ class Differences:
             if self._stepping.relative is not None or is_short or not excess > _GROWTH**2:
                 break
             self._stretch[j] /= min(np.sqrt(excess), _GROWTH)
-        if bend.max() < _RESOLVED and abs(a) < _LONGEST * max(abs(x[j]), self.typical[j]) / _LINEAR:
+        has_room = abs(a) < _LONGEST * max(abs(x[j]), self.typical[j]) / _LINEAR
+        has_room &= excess * _LINEAR**2 < 1  # or the longer step would be past the best one
+        if bend.max() < _RESOLVED and has_room:
             self._stretch[j] *= _LINEAR  # the rows are linear as far as the noise lets one see
         self.steps[j] = abs(a)
         return first if a == b else (b * first - a * second) / (b - a)
@@ -243,3 +254,15 @@ class Differences:
         if self._precision > np.finfo(float).eps:
             x = x.astype(self._oracle.dtype).astype(float)
         return np.clip(x, self._oracle.lower, self._oracle.upper)
+
+
+def _deviation(nodes: Floats, table: Floats, coefficients: int) -> Floats:
+    """For each column, the standard deviation about the nearest polynomial."""
+    basis, changes = np.linalg.qr(np.vander(nodes, coefficients))[0], table - table[0]
+    residuals = changes - basis @ (basis.T @ changes)
+    return np.linalg.norm(residuals, axis=0) / np.sqrt(nodes.size - coefficients)
+
+
+def _is_level(table: Floats) -> np.ndarray:
+    """For each column, whether at least half of its values are repeats."""
+    return np.sum(np.diff(np.sort(table, axis=0), axis=0) == 0, axis=0) >= _TABLE // 2

@@ -106,14 +106,22 @@ class Frame:
             step = self.solve(model, metric, radius, negligible)
         return step
 
-    def relax(self, model: Model, multipliers: Floats) -> bool:
-        """Drop a penalty that is far above its need, and would magnify noise. True if it was."""
-        enough = max(_MARGIN * self._need(multipliers), _RAISE * self.slope(model))
+    def relax(self, model: Model, multipliers: Floats, is_noisy: bool) -> bool:
+        """Drop a penalty that is far above its need, and would magnify noise. True if it was.
+
+        Rounding leaves room for a generous penalty. Noisy constraints leave none, nor for units
+        that have drifted, since the one penalty has to suit the constraint with the least weight.
+        """
         if self._relaxed_at is model.x or model.rows.size == self.count:
             return False
-        if not self.penalty > _DRIFT * enough > 0:
+        floor, excess = (1, _MARGIN) if is_noisy else (_RAISE, _DRIFT)
+        old = self._weights[self.count :]
+        new = 1 / self._sizes(model, 1 / old) if is_noisy else old
+        need = np.sum(self.net(multipliers)[self.count :] / new)
+        enough = float(max(_MARGIN * need, floor * self.slope(model)))
+        if not self.penalty * np.max(old / new) > excess * enough > 0:
             return False
-        self.penalty, self._relaxed_at = enough, model.x
+        self._weights[self.count :], self.penalty, self._relaxed_at = new, enough, model.x
         return True
 
     def normals(self, model: Model, multipliers: Floats) -> Floats:

@@ -37,6 +37,7 @@ class Iteration:
         self._differences, self._secants = Differences(oracle, x, stepping), Secants(memory)
         self._trust = 1.0  # the share of the allowed decrease at which a verdict is sought
         self._measured_at = np.nan  # the merit where the noise was last measured
+        self._refuted_at: Floats | None = None  # where a search last refuted noisy probes
         self._is_suspect, self._bend = False, 0.0
         self._useless = self._idle = self._short = 0  # how many audits or steps in a row were so
 
@@ -79,7 +80,7 @@ class Iteration:
             is_loose = self._search.is_loose(model, step) or self._idle >= _MOST_IDLE
             if must_certify or (is_loose and step.most <= self._trust * point.allowed):
                 self._idle = self._short = 0
-                if point.infeasibility <= self._tol and self._frame.relax(model, self._weights()):
+                if point.infeasibility <= self._tol and self._relax():
                     continue
                 is_last_resort, must_certify = must_certify, False
                 if (certificate := (yield from self._certify(metric, step))) is None:
@@ -91,15 +92,13 @@ class Iteration:
                     share = min(self._trust, step.most / point.allowed)
                     self._trust = max(share / _WAIT, _LEAST_TRUST)
                     continue
-                if not ending or certificate.downhill is not None:
-                    limits = self._here.blur(), point.allowed
-                    if found := (yield from self._search.after(certificate, *limits)):
-                        if not is_reported:
-                            yield self._unfinished(point)
-                        if certificate.measurement.is_complete:
-                            self._learn(certificate)
-                        self._accept(found)
-                        return True
+                may_move = not ending or certificate.downhill is not None
+                if may_move and (found := (yield from self._step_after(certificate))):
+                    if not is_reported:
+                        yield self._unfinished(point)
+                    self._learn(certificate)
+                    self._accept(found)
+                    return True
                 ending = ending or (yield from self._repair(certificate))
             else:
                 if not is_reported:
@@ -119,9 +118,20 @@ class Iteration:
         yield point._replace(ending=ending or Ending.STALLED)
         return False
 
+    def _step_after(self, certificate: Certificate) -> Asking[Model | None]:
+        here = self._here
+        found = yield from self._search.after(certificate, here.blur(), here.allowed())
+        if not found and self._differences.noise.any() and here.infeasibility() > self._tol:
+            return (yield from self._search.restore(certificate, here))
+        return found
+
     def _unfinished(self, point: Point) -> Point:
         """Only a certified point may show an error within the tolerance."""
         return point._replace(error=max(point.error, 2 * self._tol))
+
+    def _relax(self) -> bool:
+        is_noisy = self._differences.noise[self._oracle.count :].any()
+        return self._frame.relax(self._model, self._weights(), bool(is_noisy))
 
     def _subproblem(self) -> tuple[Metric, Step]:
         frame, model = self._frame, self._model
@@ -164,6 +174,8 @@ class Iteration:
         self._model = new
 
     def _learn(self, certificate: Certificate) -> None:
+        if not certificate.measurement.is_complete:
+            return
         metric = certificate.metric
         for axis, value in zip(metric.axes.T, metric.values, strict=True):
             self._secants.add(axis, value * axis, self._multipliers)
@@ -218,7 +230,9 @@ class Iteration:
         test = yield from audit(
             self._frame, self._differences, self._model, self._weights(), metric
         )
-        if test.is_suspect and (yield from self._measure_noise()):
+        # One point can agree with rounded values by chance, but a whole search cannot fail by it.
+        is_suspect = test.is_suspect or self._search.has_collapsed(self._model)
+        if is_suspect and (yield from self._measure_noise()):
             return True
         is_supplied = not self._oracle.differenced.any() and not self._differences.noise.any()
         self._useless = (self._useless + 1) * (test.is_useless and is_supplied)
@@ -245,7 +259,14 @@ class Iteration:
             return Ending.WALLED
         if self._is_suspect and not self._oracle.differenced.all():
             return Ending.MISMATCHED
-        return Ending.STALLED if certificate.measurement.is_smooth else Ending.KINKED
+        if not certificate.measurement.is_smooth:
+            return Ending.KINKED
+        if self._differences.noise.any() and self._refuted_at is not self._model.x:
+            # The values have refuted the probes, so probe again, along the axes that they found.
+            self._refuted_at = self._model.x
+            self._learn(certificate)
+            return Ending.NOT_YET
+        return Ending.STALLED
 
     def _measure_noise(self, is_final: bool = False) -> Asking[bool]:
         """Measure the noise, unless that was done near here. True if it changed the model."""

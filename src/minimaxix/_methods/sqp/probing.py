@@ -25,6 +25,9 @@ SECOND_DIFFERENCE = 4  # its weights 1, -2, 1 multiply the noise by this at most
 _CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this share of its second
 _COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
 _NEARER = 0.03  # where the test for a kink looks, as a share of the probes' length
+_SHORTER = 0.5  # a second probe's largest share of the first: extrapolation magnifies their noise
+_APART = 4  # the ratio of two noisy probes that test for a kink: the shorter is still above noise
+_BETWEEN = 1.5  # a second difference grows as the length at a kink, and else as its square
 _NEW = np.finfo(float).eps ** 0.5  # a smaller remainder of a vector has lost half its digits
 
 
@@ -50,6 +53,14 @@ class Measurement(NamedTuple):
     is_terraced: bool = False
 
 
+class _Probe(NamedTuple):
+    """A step both ways, its second difference, and the error of the model's slopes along it."""
+
+    step: Floats
+    bend: float
+    error: Floats
+
+
 class Prober:
     """Probes around one point, for one set of multipliers.
 
@@ -67,7 +78,7 @@ class Prober:
     ):
         self._frame, self._model, self._multipliers = frame, model, multipliers
         (self._free, self._normals), self._noise = tangents, noise
-        self._target = max(allowed, _SIGNAL * noise)
+        self._allowed, self._target = allowed, max(allowed, _SIGNAL * noise)
         oracle, x = frame.oracle, model.x
         self._room = np.minimum(x - oracle.lower, oracle.upper - x) / frame.unit
         self._longest = np.minimum(frame.extent(x), (oracle.upper - oracle.lower) / frame.unit)
@@ -78,9 +89,10 @@ class Prober:
         dimension = self._free.sum() - len(self._normals)
         if dimension and (dimension > _ALL_DIRECTIONS or not self._frame.oracle.differenced.any()):
             return (yield from self._by_gradients(metric, differences, dimension))
-        return (yield from self._by_values(metric, dimension))
+        is_noisy = bool(differences.noise.any()) and self._target > self._allowed
+        return (yield from self._by_values(metric, dimension, is_noisy))
 
-    def _by_values(self, metric: Metric, dimension: int) -> Asking[Measurement]:
+    def _by_values(self, metric: Metric, dimension: int, is_noisy: bool) -> Asking[Measurement]:
         """Gram-Schmidt in the measured curvature, so that a valley gets a probe of its own."""
         basis = np.zeros((dimension, self._free.size))
         if dimension:
@@ -92,14 +104,18 @@ class Prober:
         for i, (value, axis) in enumerate(zip(assumed[::-1], axes.T[::-1] @ basis, strict=True)):
             step = axis * np.sqrt(self._target / max(value, np.finfo(float).tiny))
             for _ in range(_MOST_TRIES):
-                steps[i], curvature[i, i], errors[i] = yield from self._along(step)
+                probe = yield from self._along(step)
+                steps[i], curvature[i, i], errors[i] = yield from self._checked(probe, dimension)
                 for j in range(i):
                     curvature[i, j] = curvature[j, i] = yield from self._mixed(steps[i], steps[j])
                 shares = self._explained(curvature[: i + 1, : i + 1])
                 if shares is None:
                     break
                 step = (steps[i] - shares @ steps[:i]) / np.sqrt(_DEPENDENT)
-        is_smooth = yield from self._is_smooth(steps, curvature, errors)
+        if is_noisy and dimension:
+            is_smooth = yield from self._is_quadratic(steps, curvature.diagonal())
+        else:
+            is_smooth = yield from self._is_smooth(steps, curvature, errors)
         return Measurement(steps, curvature, errors, 0, True, is_smooth, self._is_terraced)
 
     def _explained(self, curvature: Floats) -> Floats | None:
@@ -111,37 +127,62 @@ class Prober:
         shares = np.linalg.lstsq(curvature[:-1, :-1] + floor, across)[0]
         return shares if abs(own - shares @ across) < _DEPENDENT * own else None
 
-    def _along(self, step: Floats) -> Asking[tuple[Floats, float, Floats]]:
-        """A multiple of `step` that resolves the curvature, the second difference, the error."""
+    def _along(self, step: Floats) -> Asking[_Probe]:
+        """The probe along `step` whose length resolves the curvature."""
         longest, shortest, was_level = self._fitting(step), 0.0, False
-        length = min(1, longest)
+        length, too_long = min(1, longest), np.inf
         for attempt in range(_MOST_TRIES):
-            probe = length * step
-            centre = self._centre(probe)
-            middle = yield from self._rows(centre)
-            ahead = yield from self._rows(centre + probe)
-            behind = yield from self._rows(centre - probe)
-            bend = float(self._multipliers @ (ahead - middle + (behind - middle)))
-            fall = max(float(self._multipliers @ (middle - rows)) for rows in (ahead, behind))
-            if was_level and max(abs(bend) / _WINDOW[1] ** 2, fall / _WINDOW[0]) > self._target:
+            probe, rises = yield from self._probe(length * step)
+            bend, fall = abs(probe.bend), -rises.min()
+            if was_level and max(bend / _WINDOW[1] ** 2, fall / _WINDOW[0]) > self._target:
                 self._is_terraced = True
-            was_level = not (self._multipliers @ (ahead - middle) or bend)
-            factor = np.sqrt(self._target / max(abs(bend), self._noise))
+            was_level = not (rises[0] or bend)
+            factor = np.sqrt(self._target / max(bend, self._noise))
             if not np.isfinite(bend):
                 longest = length = length / _WINDOW[0]
-            elif abs(bend) < self._target / _WINDOW[0] and length < longest:
-                shortest, length = length, min(length * min(factor, _WINDOW[1]), longest)
-            elif abs(bend) > self._target * _WINDOW[1] and attempt < _MOST_TRIES - 2:
-                longest = length = max(length * factor, np.sqrt(shortest * length))
+            elif bend < self._target / _WINDOW[0] and length < longest:
+                limit = min(longest, np.sqrt(length * too_long))
+                shortest, length = length, min(length * min(factor, _WINDOW[1]), limit)
+            elif bend > self._target * _WINDOW[1] and attempt < _MOST_TRIES - 2:
+                too_long, length = length, max(length * factor, np.sqrt(shortest * length))
             else:
                 break
+        return probe
+
+    def _checked(self, long: _Probe, dimension: int) -> Asking[_Probe]:
+        """Where a probe and the model disagree on the slope, a shorter probe decides.
+
+        Noise makes probes so long that the third-order term may be all that they find.
+        Richardson's extrapolation removes it.
+        """
+        bend, miss = abs(long.bend), abs(self._multipliers @ long.error)
+        # A slope is worth a decrease of about its square over the curvature.
+        if not (miss > self._noise and miss**2 > bend * self._allowed / dimension):
+            return long
+        ratio = np.sqrt(self._target / max(bend, self._target / _SHORTER**2))
+        short, _ = yield from self._probe(ratio * long.step)
+        if not np.isfinite(short.bend):
+            return long
+        error = (short.error / ratio - ratio**2 * long.error) / (1 - ratio**2)
+        if ratio < _SHORTER and abs(short.bend) >= self._target / _WINDOW[0]:
+            return short._replace(error=ratio * error)
+        return long._replace(error=error)
+
+    def _probe(self, step: Floats) -> Asking[tuple[_Probe, Floats]]:
+        """The probe, and how much the Lagrangian rises ahead and behind."""
+        centre = self._centre(step)
+        middle = yield from self._rows(centre)
+        ahead = yield from self._rows(centre + step)
+        behind = yield from self._rows(centre - step)
+        bend = float(self._multipliers @ (ahead - middle + (behind - middle)))
+        rises = np.array([self._multipliers @ (rows - middle) for rows in (ahead, behind)])
         change = (ahead - behind) / 2
-        if centre.any():  # the slope belongs to another point, so only `probe`'s own part is known
-            is_collinear = np.allclose(np.abs(centre), np.abs(probe), _COLLINEAR, 0)
-            change -= (centre @ probe) / (probe @ probe) * (ahead - 2 * middle + behind)
-            if not (is_collinear or np.count_nonzero(probe) == 1):
-                return probe, bend, np.zeros_like(change)
-        return probe, bend, change - self._model.jacobian @ (self._frame.unit * probe)
+        if centre.any():  # the slope belongs to another point, so only `step`'s own part is known
+            is_collinear = np.allclose(np.abs(centre), np.abs(step), _COLLINEAR, 0)
+            change -= (centre @ step) / (step @ step) * (ahead - 2 * middle + behind)
+            if not (is_collinear or np.count_nonzero(step) == 1):
+                return _Probe(step, bend, np.zeros_like(change)), rises
+        return _Probe(step, bend, change - self._model.jacobian @ (self._frame.unit * step)), rises
 
     def _mixed(self, a: Floats, b: Floats) -> Asking[float]:
         centre, total = self._centre(np.abs(a) + np.abs(b)), np.zeros(self._multipliers.size)
@@ -176,6 +217,15 @@ class Prober:
             return False
         bend = self._multipliers @ (change + (yield from self._rows(centre - step)) - middle)
         return bool(abs(bend) <= expected / np.sqrt(_NEARER) + SECOND_DIFFERENCE * self._noise)
+
+    def _is_quadratic(self, steps: Floats, bends: Floats) -> Asking[bool]:
+        """The test for a kink where noise would hide it at a point much nearer than the probes."""
+        stiffest = np.argmax(bends / np.sum(steps**2, axis=1))
+        step, bend = steps[stiffest], bends[stiffest]
+        is_faint = bend < self._target and self._fitting(step) >= _APART
+        other, _ = yield from self._probe(step * (_APART if is_faint else 1 / _APART))
+        short, long = (bend, other.bend) if is_faint else (other.bend, bend)
+        return not short > abs(long) / _APART**_BETWEEN + SECOND_DIFFERENCE * self._noise
 
     def _by_gradients(
         self, metric: Metric, differences: Differences, dimension: int
@@ -240,6 +290,11 @@ class Prober:
         if not is_exact:
             error -= (self._model.jacobian - start.jacobian) @ (end.x - start.x)
         excess = abs(self._multipliers @ error) - SECOND_DIFFERENCE * self._noise
+        if is_exact and excess > 0 and differences.noise.any():
+            # Noise makes probes too long for that. Simpson's rule is exact for a quartic.
+            middle = yield from self._linearised(centre + step / 2, differences)
+            error -= 2 / 3 * (middle.jacobian @ (end.x - start.x) - slopes)
+            excess = abs(self._multipliers @ error) - SECOND_DIFFERENCE * self._noise
         is_kinked = is_exact and excess > _CUBIC * bend > self._target / _WINDOW[0]
         error *= excess > 0 and (is_exact or not centre.any())
         return length, self._projected(image / length), error, not is_kinked

@@ -10,6 +10,7 @@ from .frame import Frame
 from .oracle import Asking, Model
 from .probing import RADIUS
 from .subproblem import Step
+from .tolerances import Tolerances
 
 # A step's achieved decrease, as a share of the predicted one, is sufficient, poor, fair or good.
 _SUFFICIENT, _POOR, _FAIR, _GOOD = 1e-3, 0.1, 0.3, 0.5
@@ -41,6 +42,23 @@ class Search:
     def is_loose(self, model: Model, step: Step) -> bool:
         """Whether the step is short for another reason than the trust region."""
         return self.radius >= RADIUS or self._length(model, step.d) < self.radius / 2
+
+    def has_collapsed(self, model: Model) -> bool:
+        """Whether the trust region lies within the steps that the differences took."""
+        reach = self.radius * self._frame.extent(model.x) * self._frame.unit
+        return bool(np.any(reach < self._differences.steps))
+
+    def restore(self, certificate: Certificate, here: Tolerances) -> Asking[Model | None]:
+        """The certificate's step, if it removes most of the violation that is beyond the noise.
+
+        The merit function cannot judge it: the noisiest constraint hides the others there.
+        """
+        x = self._frame.moved(here.model.x, certificate.step.d)
+        rows = yield from self._frame.oracle.rows(x)
+        there = here._replace(model=Model(x, rows, here.model.jacobian))
+        if not (np.isfinite(rows).all() and there.infeasibility() < _GOOD * here.infeasibility()):
+            return None
+        return (yield from self._linearised(x, rows))
 
     def after(self, certificate: Certificate, blur: float, allowed: float) -> Asking[Model | None]:
         """The step that a certificate suggests: along negative curvature, or else Newton's."""
