@@ -10,7 +10,6 @@ import pytest
 
 import minimaxix as mx
 
-pytestmark = pytest.mark.slow
 CB2 = mx.problems.get("cb2")
 
 
@@ -64,7 +63,37 @@ def test_a_thermistor_from_a_far_start():
     t = np.arange(50, 130, 5.0)
     curve = lambda p: p[0] * jnp.exp(p[1] / (t + p[2]))
     y = curve([0.0056, 6181, 345]) + 2 * (-1) ** np.arange(t.size)
-    solved(lambda p: curve(p) - y, [[2, 4e5, 2.5e4]], 2, absolute=True)
+    # The path is chaotic, so the result must not hang on the last digits of the start.
+    starts = np.array([[2, 4e5, 2.5e4]]) * (1 + np.r_[0, np.logspace(-13, -3, 19)][:, None])
+    solved(lambda p: curve(p) - y, starts, 2, absolute=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "t", "best", "x0"),
+    [
+        (
+            lambda p, t: p[0] * t ** p[1] * jnp.exp(-p[2] / t),
+            (300, 400),
+            [1e3, 1.5, 5e3],
+            [1, 1, 1e3],
+        ),
+        (lambda p, t: p[0] * (t + p[1]) ** p[2], (1, 3), [500, 8, -2.5], [1, 1, -1]),
+        (
+            lambda p, t: p[0] * jnp.exp(p[1] * t + p[2] * t**2),
+            (10, 12),
+            [1e-3, 1.2, -0.04],
+            [1, 0, 0],
+        ),
+    ],
+    ids=["a rate of reaction", "a shifted power", "the flank of a bell"],
+)
+def test_curved_valleys_take_tens_of_steps(model, t, best, x0):
+    t = np.linspace(*t, 21)
+    noise = 1e-4 * np.max(exact := np.asarray(model(np.array(best), t)))
+    y = exact + noise * (-1) ** np.arange(t.size)
+    sol = mx.solve(lambda p: model(p, t) - y, x0, absolute=True)
+    assert sol.success and sol.value == pytest.approx(noise, rel=1e-6)
+    assert sol.steps < 100
 
 
 @pytest.mark.parametrize(("dtype", "least", "most"), [(np.float64, -20, 10), (np.float32, -8, 4)])

@@ -93,7 +93,7 @@ class NewtonSystem:
         step = self._solve(duals, jnp.stack(on_levels), self._force)
         return step._replace(duals=step.duals - at.iterate.duals)
 
-    def correction(self, products: Array, rises: Array, force: Array) -> Direction:
+    def correction(self, products: Array | float, rises: Array, force: Array) -> Direction:
         """The step that cancels second-order errors in `slack * dual` and in the rows."""
         at, on_levels = self._at, jnp.zeros(1 + bool(self._barrier.n_constraints), force.dtype)
         step = self._solve((at.iterate.duals * rises - products) / at.slacks, on_levels, force)

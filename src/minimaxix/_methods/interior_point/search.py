@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg.batches import replaced_if
 from ..._linalg.trees import select
 from . import restoration
 from .barrier import Barrier, Iterate, Memory
+from .correction import Correction, corrected, no_correction
 from .directions import Arc, Predictor, fall_rates, to_boundary
-from .newton import NewtonSystem
+from .newton import Direction, NewtonSystem
 from .scaling import Scaled
 
 # A few gentle cuts and then sharp ones end near 1e-10, where more damping does better.
@@ -53,6 +55,9 @@ class _Trial(NamedTuple):
     fraction: Array
     is_accepted: Array
     number: Array
+    lengths: Array  # how many fractions have been tried
+    rows: Array
+    correction: Correction
 
 
 def search(
@@ -66,7 +71,7 @@ def search(
     is_cornered: Array,
     live: Array,
 ) -> Step:
-    """Backtrack from the full step. If `is_forced`, any point with finite values will do."""
+    """Correct or else shorten the step until it will do. If `is_forced`, any finite point will."""
     iterate, (d1, d2, _), kept = at.iterate, arc, predictor.kept
     change_in_duals = d1.duals + d2.duals
     primal_rate = jnp.max(fall_rates(at.slacks, d1.slacks + d2.slacks))
@@ -93,17 +98,35 @@ def search(
     noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
     margins = [kept * slack for slack in barrier.bound_slacks(iterate.x)]
 
+    none = no_correction(d1)
+
+    def step_at(fraction: Array, extra: Direction) -> Direction:
+        """Only x goes on beyond the end of the arc."""
+        inside = jnp.minimum(fraction, 1)
+        along = lambda share, one, two: share * length * (one + inside * two)
+        return extra._replace(
+            x=along(fraction, d1.x, d2.x) + extra.x,
+            levels=along(inside, d1.levels, d2.levels) + extra.levels,
+            slacks=along(inside, d1.slacks, d2.slacks) + extra.slacks,
+        )
+
+    def correction_of(last: _Trial) -> tuple[Correction, Array]:
+        step = step_at(last.fraction, last.correction.move)
+        return corrected(barrier, newton, at, last.correction, step, last.rows)
+
     def attempt(last: _Trial) -> _Trial:
+        # Damping tells of short steps lately. Without it, one cut is cheaper than corrections.
+        is_due = (last.number > 0) & (last.fraction <= 1) & (memory.damping > 0)
+        extra, is_again = replaced_if(is_due, correction_of, last, (none, jnp.array(False)))
         cut = jnp.where(
-            last.number <= _GENTLE_TRIALS, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction
+            last.lengths <= _GENTLE_TRIALS, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction
         )
         fraction = jnp.where(last.number == 0, stretch, jnp.where(last.fraction > 1, 1, cut))
-        inside = jnp.minimum(fraction, 1)
-        x = barrier.confine(iterate.x + fraction * length * (d1.x + inside * d2.x), margins)
-        along = lambda one, two: inside * length * (one + inside * two)
-        predicted = jnp.maximum(at.slacks + along(d1.slacks, d2.slacks), kept * at.slacks)
-        elastic = at.elastic + along(d1.levels[-1], d2.levels[-1])
-        elastic = jnp.maximum(elastic, kept * at.elastic)
+        fraction = jnp.where(is_again, last.fraction, fraction)
+        step = step_at(fraction, extra.move)
+        x = barrier.confine(iterate.x + step.x, margins)
+        predicted = jnp.maximum(at.slacks + step.slacks, kept * at.slacks)
+        elastic = jnp.maximum(at.elastic + step.levels[-1], kept * at.elastic)
         rows = barrier.problem.trial_rows(x)
         new, change = _merit_change(barrier, at, x, rows, predicted, elastic, predictor.mu, penalty)
         share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
@@ -120,11 +143,22 @@ def search(
             fraction,
             is_accepted,
             last.number + 1,
+            last.lengths + ~is_again,
+            rows,
+            extra,
         )
 
     here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
-    start = _Trial(*here, jnp.ones_like(length), jnp.array(False), jnp.int32(0))
-    trial = lax.while_loop(lambda t: live & ~t.is_accepted & (t.number < _TRIALS), attempt, start)
+    start = _Trial(
+        *here,
+        jnp.ones_like(length),
+        jnp.array(False),
+        jnp.int32(0),
+        jnp.int32(0),
+        at.seen.rows,
+        none,
+    )
+    trial = lax.while_loop(lambda t: live & ~t.is_accepted & (t.lengths < _TRIALS), attempt, start)
     duals = iterate.duals + dual_length * change_in_duals
     moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
     return Step(

@@ -1,0 +1,56 @@
+"""Further second-order corrections, which bring a rejected trial back to the floor of its valley.
+
+The arc allows for the curvature of the rows to second order. In a narrow valley the rest still
+spoils a long step. Each correction is a step of the chord method on what the rows have done beyond
+that, with the factor at hand (Waechter and Biegler, 2006, section 2.4).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg.stacks import join
+from ..._linalg.trees import select
+from .barrier import Barrier
+from .newton import Direction, NewtonSystem
+from .scaling import Scaled
+
+# The chord method goes on while each change is at most this share of the last, or of the step.
+_CONTRACTION = 0.5
+# It ends after so many, which then leave a few thousandths of the error.
+_MOST = 8
+
+
+class Correction(NamedTuple):
+    """What is added to a point on the arc."""
+
+    move: Direction  # without duals
+    change: Array  # the square of its distance from the last one
+    number: Array
+
+
+def no_correction(like: Direction) -> Correction:
+    move = jax.tree.map(jnp.zeros_like, like._replace(duals=like.duals[:0]))
+    return Correction(move, jnp.zeros((), like.x.dtype), jnp.int32(0))
+
+
+def corrected(
+    barrier: Barrier,
+    newton: NewtonSystem,
+    at: Scaled,
+    old: Correction,
+    step: Direction,
+    rows: Array,
+) -> tuple[Correction, Array]:
+    """The next correction of a `step` that led to `rows`, and whether it is worth a trial."""
+    of_levels = jnp.full(barrier.n_components, step.levels[0]), at.iterate.widths * step.levels[-1]
+    foreseen = join(of_levels) - step.slacks[: rows.size]
+    rises = jnp.pad(rows - at.seen.rows - foreseen, (0, at.slacks.size - rows.size))
+    more = newton.correction(0.0, rises, jnp.zeros_like(step.x))._replace(duals=old.move.duals)
+    square = lambda move: jnp.sum(newton.metric * move.x**2)
+    last = jnp.where(old.number == 0, square(step), old.change)
+    is_worthwhile = (square(more) < _CONTRACTION**2 * last) & (old.number < _MOST)
+    new = Correction(jax.tree.map(jnp.add, old.move, more), square(more), old.number + 1)
+    return select(is_worthwhile, new, no_correction(more)), is_worthwhile
