@@ -1,6 +1,7 @@
 """Bands. The tests of each group share one compiled solver."""
 
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -187,9 +188,10 @@ def test_the_rational_fit_of_sqrt_whose_extrema_crowd_towards_zero(start):
 
 @pytest.mark.slow
 def test_fits_that_stray_into_poles_report_the_truth():
+    """About one in four succeeds, and which ones hangs on the last digits of the data."""
     statuses = []
-    for rate in (0.0, 15.0, 20.0, 25.0, 30.0):
-        sol = rational_fit(np.zeros(9), rate, 20.0)
+    for rate, nudge in product((0.0, 15.0, 20.0, 25.0, 30.0), 1e-13 * np.arange(8)):
+        sol = rational_fit(np.zeros(9), rate, 20 * (1 + nudge))
         t = np.linspace(0, 20, 200_001)
         error = np.abs(
             ratio(sol.x, t) - np.exp(-rate * t / 20) if rate else ratio(sol.x, t) - t**0.5
@@ -200,7 +202,6 @@ def test_fits_that_stray_into_poles_report_the_truth():
     assert mx.Status.CONVERGED in statuses and mx.Status.NONFINITE not in statuses
 
 
-@pytest.mark.slow
 def test_a_box_with_vector_outputs_and_a_mask():
     """A plane for a quadratic on a cube. An error upwards counts three times."""
 
@@ -306,7 +307,6 @@ def test_semi_infinite_programs(name, unit):
         assert violation <= 1e-8
 
 
-@pytest.mark.slow
 def test_a_filter_of_101_taps_has_the_ripple_that_pm_remez_finds():
     gain = lambda c, f: jnp.cos(2 * np.pi * f * np.arange(51)) @ c
     bands = [mx.over(lambda c, f: gain(c, f) - 1, 0, 0.2), mx.over(gain, 0.2 + 4 / 101, 0.5)]
@@ -316,7 +316,6 @@ def test_a_filter_of_101_taps_has_the_ripple_that_pm_remez_finds():
     assert sum(len(worst.t) for worst in sol.worst) == 52
 
 
-@pytest.mark.slow
 def test_many_starts_in_single_precision_on_a_published_problem():
     """Problem 2 of Coope and Watson (Math. Program. 32, 1985), which has two local minima."""
     fun = lambda x: x[0] ** 2 / 3 + x[1] ** 2 + x[0] / 2
