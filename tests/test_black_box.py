@@ -285,6 +285,7 @@ def test_an_output_function_sees_each_step_and_can_stop(fun):
 
     def watch(x, values, state):
         np.testing.assert_allclose(values.fval, distances(x))
+        assert values.maxfval == pytest.approx(distances(x).max())
         seen.append((state, values["iteration"]))
         return values.iteration == 1
 
@@ -294,6 +295,21 @@ def test_an_output_function_sees_each_step_and_can_stop(fun):
 
 def test_goal_attainment_with_a_hard_goal():
     fun = Logged(distances)
-    result = fgoalattain(fun, X0, [0, 0.25, 9], [1, 0, 1], options=QUIET)
+    seen = []
+    watch = {"OutputFcn": lambda x, values, state: seen.append(values.attainfactor)}
+    result = fgoalattain(fun, X0, [0, 0.25, 9], [1, 0, 1], options=QUIET | watch)
+    assert [seen[0], seen[-1]] == pytest.approx([13, 2.25], abs=1e-6)
     assert result.attainfactor == pytest.approx(2.25, abs=1e-6)
     assert len(fun.points) == len(set(fun.points))
+
+
+def test_a_missing_value_is_not_dropped():
+    with pytest.raises(TypeError, match="fun returned None among its values"):
+        mx.solve(mx.black_box(lambda x: [x**2, None, (x - 2) ** 2]), 3.0)
+
+
+def test_a_stop_iteration_arrives_as_itself():
+    licences = iter(range(5))
+    with pytest.raises(StopIteration) as caught:
+        mx.solve(mx.black_box(lambda x: distances(x) + 0 * next(licences)), X0)
+    assert caught.value.solution.value <= distances(X0).max()

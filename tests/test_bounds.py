@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from reading import task_of
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import minimaxix as mx
 
@@ -109,3 +110,11 @@ def test_multistart_reads_bounds_alike():
     with pytest.warns(UserWarning, match="bounds is flat") as caught:
         jax.eval_shape(lambda: mx.multistart(lambda p: p, starts, bounds=(0, [2, 30])))
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "given", [LinearConstraint([[1, 1, 1]], 0, 1), NonlinearConstraint(sum, 0, 1)]
+)
+def test_scipys_constraints_are_not_taken_for_bounds(given):
+    with pytest.raises(TypeError, match=r"bounds .*ineq"):
+        box(given, np.zeros(3))

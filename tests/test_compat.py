@@ -107,7 +107,6 @@ def nearest_matrix(lb):
     return fminimax(fun, np.zeros((2, 3)), [], [], np.eye(6)[1], -1, lb, [[9, 9, 0], [9, 9, 9]])
 
 
-@pytest.mark.slow
 def test_matrices_are_read_in_column_major_order():
     result = nearest_matrix([-9, -9, 7, -9, -9, -9])
     close(result.x, [[1, 7, 0], [-1, 5, 6]])
@@ -122,7 +121,6 @@ def test_a_short_bound_is_padded_and_a_long_one_cut():
         close(nearest_matrix([-9] * 5 + [7, 8]).x, [[1, 2, 0], [-1, 5, 7]])
 
 
-@pytest.mark.slow
 def test_nonlcon_with_only_an_equality_and_its_tolerance():
     circle = lambda x: ([], x @ x - 2)
     loose = {"OptimalityTolerance": 0.1}
@@ -169,6 +167,7 @@ def test_harmless_options_change_nothing():
     new = {"StepTolerance": 1e-9, "FunctionTolerance": 1e-9, "UseParallel": False}
     new |= {"FiniteDifferenceType": "central", "MaxFunctionEvaluations": INF, "TypicalX": [1, 1]}
     old = {"TolX": 1e-9, "funvalcheck": "on", "Diagnostics": "off", "MaxSQPIter": 9, "MaxTime": INF}
+    old |= {"Hessian": "off", "NoStopIfFlatInfeas": "off", "PhaseOneTotalScaling": "off"}
     old |= {"MaxFunEvals": "100*numberOfVariables", "GradObj": "off", "OutputFcn": []}
     for options in (new, old):
         assert fminimax(planes, [0, 0], options=options).output == fminimax(planes, [0, 0]).output
@@ -190,7 +189,6 @@ def test_supplied_gradients_are_not_taken_for_objectives():
     close(result.fval, [1.75] * 3)
 
 
-@pytest.mark.slow
 def test_contradictory_inequalities():
     result = fminimax(planes, [0, 0], [[1, 0], [-1, 0]], [-1, -1])
     assert result.exitflag == -2 and result.output.constrviolation > 0.99
@@ -210,7 +208,7 @@ def test_inconsistent_bounds_return_x0_and_no_fval_as_documented():
         ({"Display": "notify", "MaxIter": []}, 0),
         ({"Display": "notify-detailed", "MaxIter": 1}, 1),
         # A header, the start, two steps and the message.
-        pytest.param({"Display": "iter", "MaxIter": 2}, 5, marks=pytest.mark.slow),
+        ({"Display": "iter", "MaxIter": 2}, 5),
     ],
 )
 def test_display(options, lines, capsys):
@@ -227,9 +225,9 @@ def test_display(options, lines, capsys):
         ([2, 5.25], [2, 0], 0, 1, 2),  # the second goal is a hard limit: |x| <= 1
         ([3, 9], [1, -1], 0, 4, 0),  # the second must rise above its goal
         # One-sided, this would go on to x = 3.
-        pytest.param([6, 99], [1, 1], 1, 1, 0, marks=pytest.mark.slow),
+        ([6, 99], [1, 1], 1, 1, 0),
         # A hard goal from both sides: x is 1 or 5.
-        pytest.param([6, 0], [0, 1], 1, 1, 5.25, marks=pytest.mark.slow),
+        ([6, 0], [0, 1], 1, 1, 5.25),
     ],
 )
 def test_goal_attainment(goal, weight, count, x, factor):
@@ -241,7 +239,6 @@ def test_goal_attainment(goal, weight, count, x, factor):
     assert result.lambda_.ineqnonlin.size == result.lambda_.eqnonlin.size == 0
 
 
-@pytest.mark.slow
 def test_goal_attainment_under_constraints():
     # The solution is where the line x1 + x2 = 4 misses both goals equally.
     fun = lambda x: [
@@ -282,7 +279,6 @@ def test_goal_attainment_under_constraints():
         ({"options": {"MaxTime": 5}}, ValueError, "set MaxIterations"),
         ({"options": {"MaxFunEvals": -1}}, ValueError, "MaxFunctionEvaluations must be a whole"),
         ({"options": {"EqualityGoalCount": 1}}, ValueError, "not one of AbsoluteMax"),
-        ({"options": {"MinAbsMax": 4}}, ValueError, "at most 3"),
         ({"options": {"MaxIter": 1.5}}, ValueError, "MaxIterations must be a whole number"),
         ({"options": {"TolCon": -1}}, ValueError, "ConstraintTolerance must be a number"),
         ({"options": {"Display": "loud"}}, ValueError, "Display must be one of"),
@@ -307,3 +303,10 @@ def test_tracing_points_to_solve():
         jax.jit(lambda x0: fminimax(planes, x0).x)(jnp.zeros(2))
     with pytest.raises(TypeError, match=r"traced.*mx\.solve"):
         jax.jit(lambda a: fminimax(lambda x: (x - a) ** 2, 0).x)(1.0)
+
+
+def test_too_many_absolute_objectives_mean_all_but_too_many_exact_goals_are_refused():
+    fun, quiet = lambda x: [x - 1, x - 3], {"Display": "off"}
+    assert fminimax(fun, 9, options=quiet | {"MinAbsMax": 4}).x == pytest.approx(2)
+    with pytest.raises(ValueError, match="EqualityGoalCount must be at most 2"):
+        fgoalattain(fun, 9, [0, 0], [1, 1], options=quiet | {"EqualityGoalCount": 3})

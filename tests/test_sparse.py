@@ -154,7 +154,6 @@ def test_without_the_extra_the_install_command_is_named_where_it_matters():
         mx.solve(lambda x: x[1:] - x[parents], np.zeros(40_000))
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("without_the_extra")
 def test_without_the_extra_a_grid_is_still_solved(least_load):
     sol = plate()
@@ -223,7 +222,6 @@ def test_warm_starts_and_many_starts(kind, least_load, monkeypatch):
     assert_allclose(warm.value, 1.001 * least_load, rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(150,), (SIDE, SIDE)])
 def test_a_saddle_is_left(shape):
     # Every gradient is zero at the start, where F is 1. At u = 1 or -1 it is 1/2.
@@ -241,7 +239,6 @@ def test_a_saddle_is_left(shape):
     assert_allclose(sol.value, 0.5, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_sum_whose_reverse_derivative_is_nan():
     fun = lambda x: jnp.sum(x + jnp.where(x > 0, x**1.5, 0))
     sol = mx.solve(fun, -np.ones(200), bounds=(-2, 2))
@@ -256,13 +253,11 @@ def test_a_sparse_matrix_whose_factor_would_be_dense_is_refused():
         mx.solve(lambda x: x[a] - x[b], np.zeros(30_000))
 
 
-@pytest.mark.slow
 def test_contradictory_equalities_on_a_chain_are_reported():
     eq = lambda x: jnp.append(jnp.diff(x) - 0.01, x[-1] - x[0])
     assert mx.solve(jnp.square, np.zeros(200), eq=eq).status == mx.Status.INFEASIBLE
 
 
-@pytest.mark.slow
 def test_a_swing_up_is_a_local_minimum_for_slsqp_too():
     problem = flattened(pendulum(40))
     sol = mx.solve(problem.fun, problem.x0, **problem.options)
@@ -278,7 +273,6 @@ def test_a_swing_up_is_a_local_minimum_for_slsqp_too():
     assert_allclose(sol.value, found.fun, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_steps_of_a_swing_up_barely_grow_with_its_intervals():
     problem = pendulum(1000, duration=2.0)
     sol = mx.solve(problem.fun, problem.x0, **problem.options)
@@ -297,3 +291,13 @@ def test_an_ill_conditioned_chain_has_no_false_success(dtype):
     rounding = 16 * np.finfo(dtype).eps / (t[1] - t[0]) ** 3
     assert sol.success or dtype == np.float32
     assert not sol.success or abs(sol.value - 6) <= 1e-7 + rounding
+
+
+def test_entries_that_a_function_is_applied_to_stay_in_the_pattern():
+    n, k = 200, np.arange(199)
+    raw, plain = (3 * np.eye(n) + entry * np.eye(n, k=1) for entry in (5, np.log(5)))
+    residuals = lambda x: jnp.asarray(raw).at[k, k + 1].apply(jnp.log) @ x - np.sin(np.arange(n))
+    sol = mx.solve(lambda x: jnp.sum(x**2), np.zeros(n), eq=residuals)
+    assert sol.success
+    # The multipliers answer for every entry of the Jacobian.
+    np.testing.assert_allclose(plain.T @ sol.multipliers.eq, -2 * sol.x, atol=1e-6)

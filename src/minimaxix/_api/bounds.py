@@ -59,6 +59,11 @@ def _of_complex(bounds: Any, variables: Layout, dtype: Any, start: Start) -> tup
 
 def _as_sequence(bounds: Any, n: int) -> Any:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds
+        if hasattr(bounds, "A") or hasattr(bounds, "fun"):
+            raise TypeError(
+                f"bounds limits x itself, and takes no {type(bounds).__name__}. Write each side as"
+                " a function for ineq, such as lambda x: A @ x - ub."
+            )
         return tuple(b.item() if b.size == 1 else b for b in (bounds.lb, bounds.ub))
     if isinstance(bounds, Iterator):  # zip(lower, upper)
         return list(bounds)

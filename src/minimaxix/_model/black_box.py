@@ -155,6 +155,10 @@ class Memo:
             raise TypeError(f"{self.name} returned None. Is its return statement missing?")
         if self.output is not None and _is_failure(result):
             return np.full(self.output.size, np.nan)
+        if isinstance(result, list | tuple) and any(part is None for part in result):
+            raise TypeError(
+                f"{self.name} returned None among its values. For a failure, return NaN."
+            )
         is_vector = lambda part: type(part) is list and all(map(_is_number, part))
         arrays = jax.tree.map(self._as_array, result, is_leaf=is_vector)
         if self.output is None:

@@ -31,9 +31,9 @@ _MOST = 2**31 - 1  # stands for MATLAB's Inf
 
 # These tune MATLAB's own SQP method, or stops short of the optimality conditions.
 _HARMLESS = """
-    Algorithm CheckGradients DerivativeCheck Diagnostics FunctionTolerance FunValCheck LargeScale
-    MaxSQPIter MeritFunction RelLineSrchBnd RelLineSrchBndDuration StepTolerance TolConSQP TolX
-    UseParallel
+    Algorithm CheckGradients DerivativeCheck Diagnostics FunctionTolerance FunValCheck Hessian
+    LargeScale MaxSQPIter MeritFunction NoStopIfFlatInfeas PhaseOneTotalScaling RelLineSrchBnd
+    RelLineSrchBndDuration StepTolerance TolConSQP TolX UseParallel
     """.split()  # noqa: SIM905
 _PLOTS = ("PlotFcn", "PlotFcns")
 _HISTORY = "mx.solve(..., history=True) records each step for mx.plot"

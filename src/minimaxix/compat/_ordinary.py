@@ -125,9 +125,15 @@ class Source:
 class Observer:
     """Calls MATLAB's output functions, and stops the solve if one asks."""
 
-    def __init__(self, options: Options, fun: Source, shaped: Callable[[Floats], Any]):
+    def __init__(
+        self,
+        options: Options,
+        fun: Source,
+        shaped: Callable[[Floats], Any],
+        attainment: Callable[[Floats], float],
+    ):
         self._functions, self._fun, self._shaped = options.output_functions, fun, shaped
-        self.has_stopped = False
+        self._attainment, self.has_stopped = attainment, False
 
     def __call__(self, step: int, x: Floats, violation: float, error: float) -> None:
         for state in ("init", "iter") if step == 0 else ("iter",):
@@ -138,10 +144,13 @@ class Observer:
     def notify(self, state: str, step: int, x: Floats, violation: float, error: float) -> bool:
         if not self._functions:
             return False
+        fval = self._fun.values(x)
         values = OptimValues(
             iteration=step,
             funccount=self._fun.function.calls,
-            fval=self._fun.values(x).reshape(self._fun.shapes[0], order="F").copy()[()],
+            fval=fval.reshape(self._fun.shapes[0], order="F").copy()[()],
+            maxfval=float(fval.max()),
+            attainfactor=self._attainment(fval),
             constrviolation=violation,
             firstorderopt=error,
         )

@@ -138,7 +138,8 @@ def _read(
     x0 = read_start(x0)
     settings = read_options(options, count_name, x0.size)
     model = read_model(fun, x0, linear, nonlcon, settings)
-    if settings.count > (m := math.prod(model.fval_shape)):
+    m = math.prod(model.fval_shape)
+    if settings.count > m and count_name == "EqualityGoalCount":  # MATLAB clamps the other
         raise ValueError(f"options: {count_name} must be at most {m}, the number of objectives.")
     return model, settings
 
@@ -152,6 +153,10 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
 
     def excess(x: Array, chosen: Any) -> Array:
         return (model.objectives(x) - goal)[chosen] if chosen.any() else x[:0]
+
+    def attainment(fval: Floats) -> float:
+        shares = (fval - goal)[soft] / weight[soft]
+        return float(np.max(np.where(two_sided[soft], np.abs(shares), shares)))
 
     def side(bound: Floats) -> Floats | None:
         return bound if np.isfinite(bound).any() else None
@@ -168,7 +173,7 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
     }
     observer = None
     if model.sources is not None:
-        observer = Observer(options, model.sources[0], model.shaped)
+        observer = Observer(options, model.sources[0], model.shaped, attainment)
         functions = as_black_boxes(model, goal, weight, options, observer)
     sol = solve(
         functions["fun"],

@@ -99,6 +99,9 @@ class Session:
         except Stop:
             self._end(Ending.STOPPED)
         except BaseException as error:  # XLA would turn it into text
+            # The iteration is a generator, which turns a black box's StopIteration into this.
+            if str(error) == "generator raised StopIteration" and error.__cause__ is not None:
+                error = error.__cause__
             self._error = error
             self._end(Ending.STOPPED)
             if self._call is not None and not self._call.is_staged:

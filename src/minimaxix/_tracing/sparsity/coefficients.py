@@ -69,7 +69,9 @@ def _mask(eqn: JaxprEqn, inputs: list[Facts], output: int) -> np.ndarray | None:
         return moved_mask(eqn, inputs, output)
     if name in ELEMENTWISE:
         return elementwise_mask(eqn, inputs)
-    is_scatter = name in ("scatter", "scatter-add", "scatter_add") and inputs[1].is_known
+    # With a function of its own, as from `.at[].apply`, a scatter can make anything of a zero.
+    is_setting = name == "scatter" and eqn.params.get("update_jaxpr") is None
+    is_scatter = (is_setting or name in ("scatter-add", "scatter_add")) and inputs[1].is_known
     if not (is_scatter or name == "dot_general") or not is_float(eqn.outvars[0]):
         return None
     if (first := inputs[0].nonzero()) is None or (not is_scatter and inputs[1].nonzero() is None):
