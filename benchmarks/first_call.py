@@ -17,8 +17,8 @@ from .sparse_models import model, shuffled_chain
 from .tables import duration, print_table, timed
 
 ROUNDS = 5
-# A user does not limit BLAS's threads, and the time that they spend waiting counts.
-AS_A_USER = {"OPENBLAS_NUM_THREADS": str(os.cpu_count())}
+# A user keeps bytecode, and does not limit the threads of BLAS, whose waiting counts too.
+AS_A_USER = {"OPENBLAS_NUM_THREADS": str(os.cpu_count()), "PYTHONDONTWRITEBYTECODE": ""}
 SCRIPTS = {
     "CB2": {"minimaxix": "cb2_minimaxix", "SLSQP": "cb2_slsqp", "IPOPT": "cb2_ipopt"},
     "a 51-tap filter": {"minimaxix": "filter_minimaxix", "pm-remez": "filter_remez"},

@@ -124,6 +124,14 @@ def with_keys(x):
     return x + lax.scan(draw, keys[0], keys)[1] + lax.map(jax.random.uniform, keys)
 
 
+def rejection_sample(x):
+    def draw(state):
+        key, own = jax.random.split(state[0])
+        return key, 50 * jax.random.uniform(own)
+
+    return lax.while_loop(lambda state: state[1] >= x, draw, (jax.random.key(0), x))[1]
+
+
 def halvings(x):
     return lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (x, jnp.zeros(2)))
 
@@ -147,6 +155,7 @@ PROGRAMS = {
     "a Fourier transform": jnp.fft.rfft,
     "half precision": lambda x: jnp.exp(x.astype(jnp.bfloat16) / 7).astype(float),
     "random keys": with_keys,
+    "keys in a while under vmap": jax.vmap(rejection_sample),
     "a mutable array": with_a_ref,
     "constant results": lambda x: (np.float32(1), np.arange(3), x),
 }
@@ -165,6 +174,8 @@ def test_a_callback_keeps_its_warnings_and_must_return_what_it_declares():
     call = lambda host: Tiered(lambda x: jax.pure_callback(host, x, x))(np.zeros(2), compile=False)
     with pytest.warns(RuntimeWarning, match="divide"):
         call(lambda x: np.log(np.asarray(x)))
+    with np.errstate(divide="ignore"):
+        assert call(lambda x: np.log(np.asarray(x)))[0] == -np.inf
     for wrong in (np.zeros(3), np.zeros(2, np.float32)):
         with pytest.raises(jax.errors.JaxRuntimeError, match="declares"):
             call(lambda x, wrong=wrong: wrong)

@@ -118,7 +118,7 @@ def test_a_long_scan_is_compiled_by_itself(compilations):
 
 
 def test_large_arrays_are_compiled_at_once(never_interpreted):
-    t = np.linspace(0, 1, 10**6)
+    t = np.linspace(0, 1, 5 * 10**6)
     assert mx.solve(lambda x: (x - t) ** 2, 0.0).x == pytest.approx(0.5)
 
 
@@ -139,6 +139,14 @@ def test_transformations_and_accelerators_compile(never_interpreted, monkeypatch
     assert jax.jit(solve)(1.0) == pytest.approx(1)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert Tiered(jnp.negative)(np.float64(1), compile=False) == -1
+
+
+def test_debug_nans_sees_results_and_not_what_a_where_masks():
+    masked = Tiered(lambda x: jnp.where(x > 0, lax.erf_inv(x - 2), 1.0))
+    with jax.debug_nans(True):
+        assert masked(np.float64(0)) == 1
+        with pytest.raises(FloatingPointError):
+            Tiered(jnp.log)(np.float64(-1))
 
 
 def test_a_result_shares_no_memory_with_an_argument():

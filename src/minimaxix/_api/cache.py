@@ -18,7 +18,7 @@ def tiered(function: Callable[..., Any], task: Task, *static: Hashable) -> Tiere
     """`function(*static, ...)`, for tasks with the programs and settings of `task`."""
     if all(program.is_reusable for program in task.programs):
         return _recent(function, static, (task.settings, task.programs))
-    return _new(function, static, None)
+    return uncached(function, static)
 
 
 def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Callable[..., Any]:
@@ -26,7 +26,9 @@ def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Cal
     return tiered(function, task, *static).compiled
 
 
-def _new(function: Callable[..., Any], static: tuple[Hashable, ...], key: Hashable) -> Tiered:
+def uncached(
+    function: Callable[..., Any], static: tuple[Hashable, ...] = (), key: Hashable = None
+) -> Tiered:
     """JAX keeps what it compiles for as long as the function lives, so each key gets its own."""
 
     @wraps(function)
@@ -41,7 +43,7 @@ def _new(function: Callable[..., Any], static: tuple[Hashable, ...], key: Hashab
 
 def bounded(capacity: int) -> Callable[..., Any]:
     """A cache that drops the least recently used solver. Any thread may use it."""
-    return lru_cache(capacity)(_new)
+    return lru_cache(capacity)(uncached)
 
 
 _recent = bounded(CAPACITY)

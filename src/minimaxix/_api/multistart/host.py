@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array
 
 from ..._linalg.batches import loops_over_batches
-from ..cache import compiled, tiered
+from ..._tracing.interpreter import Tiered
+from ..cache import compiled, uncached
 from ..solution import Solution
 from ..solve import solve_plainly
 from ..task import Task
@@ -43,6 +44,8 @@ _INHERITED: tuple[Any, ...] = (
 )
 # For each solver that has run, the starts that a worker solved in a second.
 _RATES: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
+# For each solver, the one for a single start that stands in for it until it is compiled.
+_SINGLES: WeakKeyDictionary[Any, Tiered] = WeakKeyDictionary()
 
 
 def drive_from_host(
@@ -50,12 +53,13 @@ def drive_from_host(
 ) -> Multistart:
     starts = jax.tree.map(np.asarray, starts)
     total = len(jax.tree.leaves(starts)[0])
-    table = _Table(total)
+    solver, table = compiled(_solutions, task, chunking), _Table(total)
     with ProgressBar(total, progress) as bar:
         if chunking.mesh is None:
-            _interpret(task, starts, chunking, compile, table, bar)
+            single = _SINGLES.setdefault(solver, uncached(solve_plainly))
+            _interpret(single, task, starts, compile, table, bar)
         if table.is_open.any():
-            _solve_in_chunks(task, starts, chunking, table, bar)
+            _solve_in_chunks(solver, task, starts, chunking, table, bar)
     solutions = table.columns
     index = index_of_best(np, solutions, np.asarray(task.tol))
     best = jax.tree.map(lambda column: column[index], solutions)
@@ -63,31 +67,26 @@ def drive_from_host(
 
 
 def _interpret(
+    solver: Tiered,
     task: Task,
     starts: Any,
-    chunking: Chunking,
     compile: bool | None,
     table: "_Table",
     bar: ProgressBar,
 ) -> None:
     """Solve one start after another, until those that are left pay for compiling."""
-    solver, total = tiered(_one_solution, task, chunking), table.is_open.size
+    total = table.is_open.size
     for index in range(total):
         x0 = jax.tree.map(itemgetter(index), starts)
-        if (solve := solver.interpreted((task, x0), compile, calls=total - index)) is None:
+        if (solve := solver.interpreted((task, x0, None), compile, calls=total - index)) is None:
             return
-        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(task, x0))
+        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(task, x0, None))
         table.write(np.array([index]), solutions)
         bar.add(solutions)
 
 
-def _one_solution(chunking: Chunking, task: Task, x0: Any) -> Solution:
-    """Keyed like `_solutions`, so that it counts as hot once that is compiled."""
-    return solve_plainly(task, x0, None)
-
-
 def _solve_in_chunks(
-    task: Task, starts: Any, chunking: Chunking, table: "_Table", bar: ProgressBar
+    solver: Any, task: Task, starts: Any, chunking: Chunking, table: "_Table", bar: ProgressBar
 ) -> None:
     is_open, total = table.is_open, table.is_open.size
     is_local = chunking.mesh is None
@@ -95,7 +94,6 @@ def _solve_in_chunks(
     is_threaded = is_local and loops_over_batches()
     workers = min(_cores(), max(total - 1, 1)) if is_threaded and not task.settings.verbose else 1
     data = jax.device_put(task) if is_local else task
-    solver = compiled(_solutions, task, chunking)
 
     def solve(waiting: np.ndarray, limit: int, first: int, count: int) -> None:
         indices = waiting[np.minimum(np.arange(first, first + chunking.capacity), waiting.size - 1)]

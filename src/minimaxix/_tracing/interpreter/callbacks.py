@@ -1,5 +1,8 @@
 """Rules for calls back to Python, which the interpreter makes directly."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -9,15 +12,25 @@ from jax.extend.core import JaxprEqn
 from ..walker import dtype_of, shape_of
 from .elementwise import Operation, Rule
 
-# NumPy's defaults. The machine silences these warnings, but not for other people's code.
-_WARNINGS: dict[str, Any] = {"divide": "warn", "over": "warn", "invalid": "warn"}
+_callers_errstate: ContextVar[Any] = ContextVar("errstate")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence NumPy, as XLA is silent too, but not within the callbacks."""
+    token = _callers_errstate.set(np.geterr())
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _callers_errstate.reset(token)
 
 
 def _call(eqn: JaxprEqn, callback: Any) -> Operation:
     wanted = [(shape_of(var), dtype_of(var)) for var in eqn.outvars]
 
     def call(*arrays: Any) -> list[Any]:
-        with np.errstate(**_WARNINGS):
+        with np.errstate(**_callers_errstate.get()):
             results = callback(*jax.device_put(arrays)) or ()
         # Copies, as the callback may fill the same array again.
         results = [

@@ -9,14 +9,18 @@ from weakref import WeakKeyDictionary
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from ..walker import as_scan, shape_of
+from ..walker import as_scan, needed_equations, shape_of
 
 # NumPy reads or writes this many elements for a unit of work.
 _ELEMENTS = 2000
 # These return a view, whatever the size of the array.
 _VIEWS = frozenset({"reshape", "squeeze", "transpose", "rev", "slice", "split", "dynamic_slice"})
-# These compute an address for each element, which makes them so many times as dear.
-_INDEXED = dict.fromkeys(("gather", "scatter", "scatter-add", "sort", "top_k"), 10)
+# These compute an address for each element of their last input, which is so many times as dear.
+_INDEXED = dict.fromkeys(("gather", "scatter", "scatter-add", "scatter-mul", "sort", "top_k"), 10)
+# NumPy stores every intermediate array. Ten of this size take about as much memory as compiling.
+_LARGEST = 2**22
+# A solve that goes well takes about this many steps.
+_USUAL_STEPS = 15
 # A call of anything that JAX has compiled.
 DISPATCH = 30
 # Compiling costs this much for a program, and this much more for each of its equations.
@@ -34,7 +38,10 @@ def work_of(eqn: JaxprEqn) -> float:
     name = eqn.primitive.name
     if name in _VIEWS:
         return 1
-    elements = sum(math.prod(shape_of(atom)) for atom in (*eqn.invars, *eqn.outvars))
+    read, made = ([math.prod(shape_of(a)) for a in atoms] for atoms in (eqn.invars, eqn.outvars))
+    if max(made, default=0) > _LARGEST:
+        return _MOST
+    elements = sum(made) + (read[-1] if name in _INDEXED else sum(read))
     return _INDEXED.get(name, 1) * (1 + elements / _ELEMENTS)
 
 
@@ -47,23 +54,28 @@ def allowance(*jaxprs: Jaxpr) -> float:
     return min(_SHARE * (_FOR_A_PROGRAM + _FOR_AN_EQUATION * sum(map(_size, jaxprs))), _MOST)
 
 
-def foreseen_work(jaxpr: Jaxpr, runs: int) -> float:
-    """The work of so many runs, if a `while` goes round once and a `cond` its cheapest way."""
+def foreseen_work(jaxpr: Jaxpr, runs: int = 1) -> float:
+    """The work of so many runs, if each `cond` goes its cheapest way.
+
+    The outermost `while` of a single run is taken for the solver's, and any other to go round once.
+    """
     known: dict[tuple[Jaxpr, int], float] = {}
 
     def of_jaxpr(jaxpr: Jaxpr, runs: int) -> float:
         if (jaxpr, runs) not in known:
-            known[jaxpr, runs] = sum(of_equation(eqn, runs) for eqn in jaxpr.eqns)
+            known[jaxpr, runs] = sum(of_equation(eqn, runs) for eqn, _ in needed_equations(jaxpr))
         return known[jaxpr, runs]
 
     def of_equation(eqn: JaxprEqn, runs: int) -> float:
+        name = eqn.primitive.name
         if (scan := as_scan(eqn)) is not None:  # a long one is compiled by itself
             body = scan.body.jaxpr
             return min(of_jaxpr(body, runs * len(scan.steps)), allowance(body) / _SHARE)
-        inner = [of_jaxpr(jaxpr, runs) for jaxpr in jaxprs_in_params(eqn.params)]
-        if not inner or eqn.primitive.name in _INDEXED:
+        rounds = _USUAL_STEPS if name == "while" and runs == 1 else runs
+        inner = [of_jaxpr(jaxpr, rounds) for jaxpr in jaxprs_in_params(eqn.params)]
+        if not inner or name in _INDEXED:
             return runs * work_of(eqn)
-        return min(inner) if eqn.primitive.name == "cond" else sum(inner)
+        return min(inner) if name == "cond" else sum(inner)
 
     return of_jaxpr(jaxpr, runs)
 

@@ -6,12 +6,14 @@ from operator import itemgetter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .. import walker
 from ..walker import Closed
 from . import costs
+from .callbacks import without_warnings
 from .table import is_plain, operation_for
 
 Procedure = Callable[..., Sequence[Any]]
@@ -38,7 +40,7 @@ class Machine:
         for loop in self.loops.values():
             loop.work = 0  # what repeats from run to run is better compiled as a whole
         atoms = closed.jaxpr.invars[len(closed.jaxpr.invars) - len(inputs) :]
-        with np.errstate(all="ignore"):
+        with without_warnings():
             return self.procedure(closed)(*map(as_value, inputs, atoms))
 
     def procedure(self, closed: Closed) -> Procedure:
@@ -122,7 +124,7 @@ class Machine:
             return lambda *inputs: function(*(inputs[index] for index in taken))
         if (loop := walker.as_while(eqn)) is not None:
             return self._while(eqn, loop)
-        if (scan := walker.as_scan(eqn)) is not None and all(map(is_plain, eqn.outvars)):
+        if (scan := walker.as_scan(eqn)) and all(map(is_plain, eqn.outvars[scan.n_carried :])):
             return self._scan(eqn, scan)
         return None
 
@@ -205,4 +207,5 @@ def in_jax(eqn: JaxprEqn) -> Procedure:
 
 def _where(goes_on: Any, new: Any, old: Any) -> Any:
     """In a loop under `vmap`, a case that has ended keeps its values."""
-    return np.where(goes_on.reshape(goes_on.shape + (1,) * (new.ndim - goes_on.ndim)), new, old)
+    xp: Any = jnp if isinstance(new, jax.Array) else np  # a random key stays with JAX
+    return xp.where(goes_on.reshape(goes_on.shape + (1,) * (new.ndim - goes_on.ndim)), new, old)

@@ -1,6 +1,7 @@
 """A function that starts in the interpreter, and is compiled once its work pays for that."""
 
 import gc
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,9 +12,6 @@ import numpy as np
 from ..walker import Closed, as_closed
 from . import costs
 from .machine import Machine
-
-# A solve that goes well takes about this many steps.
-_USUAL_STEPS = 15
 
 
 class Tiered:
@@ -39,49 +37,58 @@ class Tiered:
         leaves, structure = jax.tree.flatten(arguments)
         if compile is not False and structure in self._hot:
             return None
-        if not _is_on_one_cpu(leaves):
+        if _is_debugging() or not _is_on_one_cpu(leaves):
             return None
         if not compile:
-            with _without_collection():
-                traced = self.compiled.trace(*arguments)
-                key = traced.jaxpr, compile
-                if (program := self._programs.get(key)) is None:
-                    program = self._programs[key] = _Program(traced, compile is None)
+            program = self._program(arguments, (structure, compile))
             if not program.is_hot(calls):
                 return program
-            self._programs.pop(key, None)
+        self._programs.pop((structure, None), None)
         self._hot.add(structure)
         return None
 
+    def _program(self, arguments: tuple[Any, ...], key: tuple[Any, bool | None]) -> "_Program":
+        with _without_collection():
+            traced, old = self.compiled.trace(*arguments), self._programs.get(key)
+            if old is not None and old.jaxpr is traced.jaxpr:
+                return old
+            new = self._programs[key] = _Program(traced, may_compile=key[1] is None)
+        # JAX traces again when one of its settings changes, or its caches have been cleared.
+        new.machine.work = 0 if old is None else old.machine.work
+        return new
+
 
 class _Program:
+    """One trace, and the machine that runs it."""
+
     def __init__(self, traced: Any, may_compile: bool):
-        closed = as_closed(traced.jaxpr)
+        self.jaxpr, self.machine = traced.jaxpr, Machine(may_compile)
+        closed = as_closed(self.jaxpr)
         assert closed is not None
         self._closed: Closed = closed
         self._results: Any = jax.tree.structure(traced.out_info)
-        self._machine = Machine(may_compile)
-        self._foreseen: float | None = None
+        self._foreseen = costs.foreseen_work(closed.jaxpr)
+        self._allowance = costs.allowance(closed.jaxpr) if may_compile else math.inf
 
     def is_hot(self, calls: int) -> bool:
-        jaxpr = self._closed.jaxpr
-        if not self._machine.may_compile:
-            return False
-        if self._foreseen is None:
-            self._foreseen = costs.foreseen_work(jaxpr, _USUAL_STEPS)
-        return self._machine.work + calls * self._foreseen > costs.allowance(jaxpr)
+        return self.machine.work + calls * self._foreseen >= self._allowance
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)
-        outputs = self._machine.run(self._closed, inputs)
-        outputs = list(map(np.array, outputs))  # a view might be one of the caller's arrays
+        # Copies, as a view might be one of the caller's arrays.
+        outputs = list(map(np.array, self.machine.run(self._closed, inputs)))
         committed = (a.sharding for a in inputs if isinstance(a, jax.Array) and a.committed)
         return self._results.unflatten(jax.device_put(outputs, next(committed, None)))
 
 
+def _is_debugging() -> bool:
+    """These switches are about what `jit` does, so they get it."""
+    return any(getattr(jax.config, f"jax_{n}") for n in ("debug_nans", "debug_infs", "disable_jit"))
+
+
 def _is_on_one_cpu(leaves: list[Any]) -> bool:
     """Whether JAX would run a function of these arrays on a single CPU device."""
-    if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+    if not jax.sharding.get_abstract_mesh().empty:
         return False
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
     if not all(isinstance(a.sharding, jax.sharding.SingleDeviceSharding) for a in arrays):
