@@ -94,7 +94,6 @@ def test_derivatives_of_the_circle_through_three_points():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_many_starts_in_single_precision_within_complex_bounds():
     starts = (np.array([1.1, 0.7]) * ROOTS[1::2, None]).ravel().astype(np.complex64)
     fun = lambda z: [z**2 + 1, 0.1 * z.imag**2]
@@ -139,7 +138,6 @@ def test_a_black_box_gets_numpy_and_keeps_its_values_beside_a_complex_function()
     np.testing.assert_allclose(sol.components, [[3], [-1j]], atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_faint_residual_keeps_its_imaginary_part():
     points = np.array([1j, -1j, 0.1], np.complex64)
     sol = mx.solve(lambda z: 1e-19 * (z - points), np.complex64(0.3 + 0.2j), absolute=True)

@@ -47,7 +47,6 @@ def test_the_other_entries_under_strict_promotion(strict):
     assert jax.eval_shape(calls, 4, np.array([True, False])).x.dtype == np.float32
 
 
-@pytest.mark.slow
 def test_compat_under_strict_promotion(strict):
     result = mx.compat.fminimax(lambda x: [x**2, (x - 2) ** 2, 0], 5)
     assert result.x == pytest.approx(1)
@@ -89,7 +88,7 @@ def plain(x):
     [
         (forward, "solve"),
         (reverse, "solve"),
-        pytest.param(plain, "solve", marks=pytest.mark.slow),
+        (plain, "solve"),
         (plain, "multistart"),
     ],
 )

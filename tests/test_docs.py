@@ -29,16 +29,13 @@ def as_a_user(monkeypatch, tmp_path):
 MANUAL = containing(ROOT.glob("docs/**/*.md"), "```python")
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
-)
+@pytest.mark.parametrize("page", ["README.md", *MANUAL])
 def test_page(page):
     examples = EXAMPLE.findall((ROOT / page).read_text("utf-8"))
     assert examples
     exec(compile("\n".join(examples), page, "exec"), {"__name__": __name__})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("file", containing(ROOT.glob("src/**/*.py"), ">>> "))
 def test_docstrings(file):
     name = ".".join(Path(file).with_suffix("").parts[1:]).removesuffix(".__init__")

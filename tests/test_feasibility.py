@@ -45,7 +45,6 @@ def two_discs(x):
     return jnp.array([(x[0] - 2) ** 2 + x[1] ** 2 - 1, (x[0] + 2) ** 2 + x[1] ** 2 - 1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "least"),
     [
@@ -63,7 +62,6 @@ def test_infeasible_ends_at_the_least_violation(options, least):
     np.testing.assert_allclose(sols.violation, least, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 def test_random_contradictions_under_a_linear_objective(kind):
     """The constraints' gradients sum to zero, so the least violation is their mean value."""
@@ -82,7 +80,6 @@ def test_random_contradictions_under_a_linear_objective(kind):
     np.testing.assert_allclose(sols.violation, least, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "options"),
     [

@@ -53,7 +53,6 @@ def test_the_least_spectral_norm_of_a_completion_and_its_derivative():
     np.testing.assert_allclose(found[1], expected[1], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_an_eigenvalue_constraint_that_is_repeated_at_the_optimum():
     """The least trace of a matrix above both A and 0 is the sum of A's positive eigenvalues."""
     a = np.diag([2.0, 1, -1]) + 0.3
@@ -65,7 +64,6 @@ def test_an_eigenvalue_constraint_that_is_repeated_at_the_optimum():
     assert sol.value == pytest.approx(np.maximum(np.linalg.eigvalsh(a), 0).sum(), rel=1e-7)
 
 
-@pytest.mark.slow
 def test_a_spectral_constraint_without_a_multiplier_holds_exactly():
     eq = lambda x: jnp.linalg.eigvalsh(jnp.diag(x[:2])) - np.array([1, 1.001])
     sol = mx.solve(lambda x: 1 + (x[2] - 1) ** 2, [0.5, 2, 0], eq=eq)
@@ -104,7 +102,6 @@ def test_soft_eigenvalues_have_the_derivatives_of_their_values():
     np.testing.assert_allclose(jax.hessian(soft)(0.0), second, atol=1e-2)
 
 
-@pytest.mark.slow
 def test_a_norm_of_zero_is_named_and_never_taken_for_an_optimum():
     """Fermat's point of a triangle is a corner exactly if that corner's weight is large enough."""
     corners = np.array([[0.0, 0], [1, 0], [0, 1]])
@@ -116,7 +113,6 @@ def test_a_norm_of_zero_is_named_and_never_taken_for_an_optimum():
     assert at_corner.success or "a norm or a sqrt" in at_corner.message
 
 
-@pytest.mark.slow
 def test_an_idle_component_without_a_derivative_does_no_harm():
     crowding = lambda x: -(jnp.linalg.norm(x[:, None] - x[None], axis=-1) + 10 * np.eye(4))
     start = np.array([[0.1, 0.2], [0.8, 0.1], [0.3, 0.9], [0.7, 0.6]])

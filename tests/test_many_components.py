@@ -33,7 +33,6 @@ def test_a_fit_equioscillates_in_a_number_of_steps_that_barely_grows():
     assert fine.steps <= 2 * coarse.steps
 
 
-@pytest.mark.slow
 def test_unordered_data_with_an_equality_and_a_warm_start():
     rng = np.random.default_rng(0)
     basis, target = rng.normal(size=(3000, 6)), rng.normal(size=3000)
@@ -51,7 +50,6 @@ def test_unordered_data_with_an_equality_and_a_warm_start():
     assert 2 * warm.steps <= cold.steps
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [12, 40, 300])
 def test_few_rows_under_a_mask(count):
     rng, basis, target = np.random.default_rng(count), np.zeros((3000, 8)), np.zeros(3000)

@@ -77,7 +77,6 @@ def test_warm_start_vmap_and_grad():
     assert_allclose(jax.jacrev(lambda t: solve(t).x.weights)(TARGET), [[0, 1], [1, 0]], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_multistart():
     stacked = eqx.filter_vmap(lambda w: Model(w, START.order))(jnp.arange(6.0).reshape(3, 2))
     for starts in (stacked, Model(stacked.weights, START.order)):

@@ -41,7 +41,6 @@ def test_without_a_success_best_is_the_least_bad():
     assert result.distinct() == []
 
 
-@pytest.mark.slow
 def test_without_a_feasible_point_best_is_the_nearest():
     result = mx.multistart(tilted_well, STARTS, max_steps=0, ineq=lambda x: 2 - x)
     assert result.best.x == 1.2
@@ -70,7 +69,6 @@ def test_one_compilation_serves_any_number_of_starts():
     assert len(TRACES) == 1
 
 
-@pytest.mark.slow
 def test_a_list_of_starts_and_minima_far_from_the_origin():
     starts = [np.array([x]) for x in (1999.0, 1999.2, 2001)]
     result = mx.multistart(lambda x: tilted_well(2 * (x - 2000)), starts)
@@ -79,7 +77,7 @@ def test_a_list_of_starts_and_minima_far_from_the_origin():
 
 def test_jit_gives_the_same_result():
     traced = jax.jit(lambda: mx.multistart(tilted_well, STARTS, batch_size=3))()
-    plain = mx.multistart(tilted_well, STARTS)
+    plain = mx.multistart(tilted_well, STARTS, compile=True)
     np.testing.assert_array_equal(traced.solutions.status, plain.solutions.status)
     np.testing.assert_allclose(traced.solutions.x, plain.solutions.x)
     chex.assert_trees_all_close(traced.best, plain.best, atol=1e-12)
@@ -97,13 +95,14 @@ def test_best_is_differentiable_though_other_starts_fail():
 @pytest.mark.slow
 def test_threads_inherit_the_precision():
     with jax.enable_x64(False):
-        result = mx.multistart(tilted_well, np.linspace(-2, -0.5, 300))
+        result = mx.multistart(tilted_well, np.linspace(-2, -0.5, 300), compile=True)
         assert result.solutions.x.dtype == np.float32
         assert [count for _, count in result.distinct()] == [300]
 
 
-def test_the_bar_shows_the_count_solved_and_the_best_value(capsys):
-    mx.multistart(tilted_well, STARTS, progress=True)
+@pytest.mark.parametrize("compile", [False, True])
+def test_the_bar_shows_the_count_solved_and_the_best_value(compile, capsys):
+    mx.multistart(tilted_well, STARTS, progress=True, compile=compile)
     last = capsys.readouterr().err.split("\r")[-1]
     assert "7/7" in last
     assert f"solved=5, best={tilted_well(LOW):.6g}"[:-1] in last
@@ -112,7 +111,7 @@ def test_the_bar_shows_the_count_solved_and_the_best_value(capsys):
 def test_a_second_call_starts_at_full_pace_and_keeps_the_order(monkeypatch):
     monkeypatch.setattr("minimaxix._api.multistart.host._LONGEST", 1e6)  # whatever the clock says
     starts, counts = np.linspace(-2, 2, 3000), []
-    mx.multistart(tilted_well, starts[:2])
+    mx.multistart(tilted_well, starts[:2], compile=True)
     first = mx.multistart(tilted_well, starts)
     record = lambda self, solutions: counts.append(solutions.value.size)
     monkeypatch.setattr("minimaxix._api.multistart.progress.ProgressBar.add", record)
@@ -168,7 +167,7 @@ def test_in_lockstep_slow_starts_are_solved_again(monkeypatch):
     monkeypatch.setattr("minimaxix._api.multistart.host._FIRST_LIMIT", 1)
     cb2 = mx.problems.get("cb2")
     starts = np.random.default_rng(0).uniform(-3, 3, (20, 2))
-    solutions = mx.multistart(cb2.fun, starts, batch_size=8).solutions
+    solutions = mx.multistart(cb2.fun, starts, batch_size=8, compile=True).solutions
     assert solutions.success.all() and solutions.steps.max() > 5
     np.testing.assert_allclose(solutions.value, cb2.optimum, rtol=1e-7)
     cut = mx.multistart(cb2.fun, starts, batch_size=8, max_steps=2).solutions

@@ -174,7 +174,6 @@ def test_published_minimiser_attains_the_optimum(name, x):
 LEFT_OUT = {"gamma", "ma_p9", "ma_p10", "han_p1", "han_p3", "han_p5", "jian_p1"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in problems.names() if name not in LEFT_OUT])
 def test_slsqp_reaches_the_optimum(name):
     p = problems.get(name)

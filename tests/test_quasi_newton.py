@@ -172,9 +172,7 @@ def test_a_rounded_constraint_is_met():
     ],
     ids=lambda value: None if callable(value) else "",
 )
-@pytest.mark.parametrize(
-    "x0", [[2, -2], *(pytest.param(x0, marks=pytest.mark.slow) for x0 in ([2.3, 3.1], [0.6, 0.4]))]
-)
+@pytest.mark.parametrize("x0", [[2, -2], [2.3, 3.1], [0.6, 0.4]])
 def test_no_false_success_on_a_broken_function(fun, jac, optimum, x0):
     sol = solve(fun, x0, jac)
     assert not sol.success or sol.value == pytest.approx(optimum, abs=1e-6)

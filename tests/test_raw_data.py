@@ -43,7 +43,6 @@ def test_random_curves_get_no_false_verdict(start, least, dtype):
     assert counts["solved"] >= least
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("t", "y", "degree", "dtype", "accuracy"),
     [
@@ -67,7 +66,6 @@ def test_no_success_where_rounding_hides_the_optimum():
     assert "Centre" in sol.message and "float64" in sol.message
 
 
-@pytest.mark.slow
 def test_a_fit_beyond_the_precision_still_returns_a_good_point():
     t, y = 1000 + 100 * U, 800 * np.exp(-3 * U)
     sol, _ = fit(t, y, 10)
@@ -84,7 +82,6 @@ def test_a_tiny_optimum_on_a_fine_grid():
     assert sol.value == pytest.approx(best_polynomial(t[::20], np.exp(t[::20]), 10)[0], rel=1e-3)
 
 
-@pytest.mark.slow
 def test_squared_magnitudes_far_below_one():
     """Dolph and Chebyshev's array, with side lobes at -140 dB."""
     n, level = 12, 1e-7

@@ -37,7 +37,6 @@ def test_units_of_fun_and_x_do_not_matter(factor, offset, units):
 
 
 @pytest.mark.parametrize("origin", [2e3, 1e6])
-@pytest.mark.slow
 def test_an_offset_with_a_distant_origin(origin):
     fun = lambda x, origin: CB2.fun(x - origin) + 1e6
     sol = mx.solve(fun, origin + np.array([1.3, 0.876]), args=(origin,))
@@ -45,7 +44,6 @@ def test_an_offset_with_a_distant_origin(origin):
     assert sol.value - 1e6 == pytest.approx(CB2.optimum, abs=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-7), (np.float32, 1e-4)])
 def test_tiny_data_from_a_start_at_zero(dtype, accuracy):
     t = np.cos(np.linspace(0, np.pi, 13)).astype(dtype)
@@ -55,7 +53,6 @@ def test_tiny_data_from_a_start_at_zero(dtype, accuracy):
 
 
 @pytest.mark.parametrize("pole", [0.0, 1.0])
-@pytest.mark.slow
 def test_a_pole_is_no_minimum(pole):
     fun = lambda x, pole: jnp.log(x[0] - pole) + x[1] ** 2
     assert not mx.solve(fun, [2, 1], args=(pole,), bounds=([pole, None], None)).success
@@ -94,7 +91,6 @@ def test_a_far_start_does_not_loosen_the_check(x0):
     assert sol.value == pytest.approx(CB2.optimum, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_a_fit_in_monomials_of_degree_12():
     t = np.linspace(0, 1, 200)
     target, basis = np.abs(t - 0.4), np.polynomial.chebyshev.chebvander(2 * t - 1, 12)
@@ -110,7 +106,6 @@ def test_a_fit_in_monomials_of_degree_12():
     assert sol.value == pytest.approx(program.fun, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "options", "optimum"),
     [
@@ -129,7 +124,6 @@ def test_leaves_a_maximum_or_saddle(fun, x0, options, optimum):
     assert sol.value == pytest.approx(optimum, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -145,13 +139,11 @@ def test_no_derivative_information_is_flat(fun):
     assert "smooth measure" in sol.message
 
 
-@pytest.mark.slow
 def test_a_level_start_in_a_box_is_flat():
     sol = mx.solve(lambda x: jnp.minimum(x**2, 1.0), [3.0, 2.0], bounds=(-5, 5))
     assert sol.status == Status.FLAT
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "bounds"),
     [
@@ -166,14 +158,12 @@ def test_another_method_reports_the_saddle_that_it_stops_at(fun, x0, bounds):
     assert "saddle" in sol.message
 
 
-@pytest.mark.slow
 def test_a_floor_is_not_flat():
     sol = mx.solve(lambda x: jnp.array([x @ x - 1, 0.0]), [2.0, 3.0])
     assert sol.success
     assert sol.value == pytest.approx(0, abs=1e-8)
 
 
-@pytest.mark.slow
 def test_a_constant_objective_asks_for_a_feasible_point():
     sol = mx.solve(lambda x: 0.0, [2.0, 3.0], eq=lambda x: x @ x - 1)
     assert sol.success
@@ -197,7 +187,6 @@ def test_a_domain_that_ends_at_a_bound(fun, optimum):
     np.testing.assert_allclose(sols.value, optimum, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "starts", "optimum"),
     [

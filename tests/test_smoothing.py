@@ -163,7 +163,6 @@ def test_a_finely_sampled_absolute_fit(dtype, accuracy):
     assert solution.value == pytest.approx(problem.optimum, abs=accuracy)
 
 
-@pytest.mark.slow
 def test_other_optimizers_see_the_pytree():
     # The rate of SGD is far too large on purpose.
     parts = {"adam": optax.adam(0.05), "sgd": optax.sgd(30.0)}

@@ -54,7 +54,6 @@ def test_a_mask_and_a_list_of_functions():
     np.testing.assert_allclose(sol.components, [-1.5, -7.5, 1.5], atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x0", "shape", "dtype"),
     [
@@ -80,7 +79,6 @@ def test_64_bit_mode_off():
         assert float(sol.value) == pytest.approx(CB2.optimum, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_one_argument_and_scipys_bounds_have_their_obvious_meaning():
     sol = mx.solve(lambda x, p: (x - p) ** 2, np.zeros(2), args=3.0, bounds=Bounds(-1, 1))
     np.testing.assert_allclose(sol.x, 1, atol=1e-6)
@@ -108,7 +106,6 @@ def test_no_evaluation_crosses_a_bound():
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
 
 
-@pytest.mark.slow
 def test_functions_with_one_mode_of_differentiation():
     def looped_square(x):
         return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] ** 2), (0, x))[1]
