@@ -14,6 +14,7 @@ from jax import lax
 
 import minimaxix as mx
 from minimaxix._api import cache
+from minimaxix._tracing import walker
 from minimaxix._tracing.interpreter import Tiered, costs
 from minimaxix._tracing.interpreter.machine import Machine
 
@@ -197,3 +198,23 @@ print(digest.hexdigest())
 def test_a_script_gives_the_same_bits_at_any_pace_and_results_stay_on_their_device():
     run = lambda pause: subprocess.check_output([sys.executable, "-c", SCRIPT % pause])
     assert run(0) == run(0.02)
+
+
+def test_a_callback_runs_with_the_garbage_collector_on():
+    seen = []
+    mx.solve(mx.black_box(lambda x: seen.append(gc.isenabled()) or x**2 + 1), 3.0)
+    assert len(seen) > 3 and all(seen)
+
+
+@pytest.mark.parametrize("bandwidth", [None, 1])
+def test_no_loop_is_unrolled_by_quick_tracing(bandwidth):
+    """Neither the solver's own, nor one in a derivative rule of the user's."""
+
+    def size(n):
+        looped = lambda x: lax.scan(lambda y, _: (jnp.sin(y), None), x, length=n)[0]
+        forward, method = jax.custom_jvp(jnp.sin), mx.InteriorPoint(bandwidth=bandwidth)
+        forward.defjvp(lambda x, change: (forward(*x), looped(*x) * change[0]))
+        solve = lambda x0: mx.solve(lambda x: jnp.diff(forward(x)) ** 2, x0, method=method)
+        return len(list(walker.equations(jax.make_jaxpr(solve)(np.ones(n)).jaxpr)))
+
+    assert size(600) < size(300) + 100

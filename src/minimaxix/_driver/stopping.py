@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg import staging
 from .._methods.protocol import Method
 from .._model.problem import Problem
 from .._optimality.check import Assessment, Finding
@@ -39,6 +40,7 @@ def no_progress(dtype: Any) -> Progress:
     return Progress(unknown, unknown, unknown, unknown, jnp.int32(0), jnp.array(False))
 
 
+@staging.inlined
 def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
     change = jnp.abs(point.value - old.last_value)
     moving = change > point.noise + problem.tol * point.scale
@@ -56,6 +58,7 @@ def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
     )
 
 
+@staging.inlined
 def failure(
     method: Method,
     problem: Problem,
@@ -82,6 +85,7 @@ def failure(
     return _first(conditions, RUNNING)
 
 
+@staging.inlined
 def diagnose(
     problem: Problem, point: Assessment, progress: Progress, status: Array
 ) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ complement of the border are.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._linalg import staging
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.products import matvec, vecmat
 from .matrix_free import solve_by_products
@@ -74,18 +74,18 @@ class BorderedFactor(NamedTuple):
             return unit + inner.solve(force.at[border].set(0))
 
         def of_border() -> tuple[Array, Array]:
-            responses = lax.map(response, (ties, own))
+            responses = staging.map_loop(response, (ties, own))
             # The Schur complement is the energy that is left once x has followed the border. As a
             # difference, it would be lost in the rounding of the rows with large weights.
-            rates = lax.map(system.push, responses) - ties
-            bending = lax.map(lambda y: system.bend(y) + added * y, responses)
+            rates = staging.map_loop(system.push, responses) - ties
+            bending = staging.map_loop(lambda y: system.bend(y) + added * y, responses)
             schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, bending)
             floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
             anchors = jnp.pad(form.anchors, (0, len(border)))
             return responses, inverse_factor(schur + jnp.diag(anchors + floor))
 
         unused = lambda: tuple(jnp.zeros((len(own), size), sizes.dtype) for size in (n, len(own)))
-        responses, of_schur = lax.cond(inner.is_valid, of_border, unused)
+        responses, of_schur = staging.cond(inner.is_valid, of_border, unused)
         # Without a floor, rounding noise would send the solution far along a null direction of J.
         form = form._replace(diagonal=form.diagonal + _least_share(sizes) * rounding)
         return cls(inner, responses, of_schur, system, form, rounding, border)
@@ -98,7 +98,7 @@ class BorderedFactor(NamedTuple):
     def errors(self) -> Array:
         return jnp.zeros(1, self.rounding.dtype)
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         n, count = on_x.size, len(self.border)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .._linalg import staging
 from .._linalg.batches import replaced_if
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
@@ -72,7 +73,7 @@ class DenseSystem(DenseJacobian):
     def bend_size(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.hessian), sizes)
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def factor(self, form: Form) -> "SmallFactor | LargeFactor":
         # The levels come first: eliminating one centres the gradients of its rows on their mean.
         count, root = len(form.ties), jnp.sqrt(form.weights)
@@ -128,7 +129,7 @@ class SmallFactor(NamedTuple):
     def is_definite(self) -> Array:
         return jnp.isfinite(self.table[-1, -1])  # a bad pivot spoils every later one
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         m, count, n = on_rows.size, on_levels.size, len(self.table)
         forces = jnp.concatenate([_unweighted(on_rows, self.root), on_levels, on_x])
@@ -151,7 +152,7 @@ class LargeFactor(NamedTuple):
     def is_definite(self) -> Array:
         return jnp.isfinite(self.square[-1, -1])
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
         direct = jnp.concatenate([on_levels, on_x])
         pulled = matvec(self.images, _unweighted(on_rows, self.root))
@@ -164,7 +165,7 @@ class LargeFactor(NamedTuple):
             coordinates = pulled + matvec(self.square, direct)
             return coordinates, vecmat(coordinates, self.square), jnp.sum(coordinates**2)
 
-        coordinates, move, energy = lax.cond(self.is_cholesky, by_cholesky, by_basis)
+        coordinates, move, energy = staging.cond(self.is_cholesky, by_cholesky, by_basis)
         rows = _unweighted(vecmat(coordinates, self.images), self.root)
         return Move(move[on_levels.size :], move[: on_levels.size], rows, energy)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._linalg import staging
 from .protocol import Factor, Form, System
 
 
@@ -34,4 +35,4 @@ def correct_inertia(
 
     # The first attempt is made within the loop too, so that the factorisation is compiled once.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.factor, form))
-    return lax.while_loop(has_failed, attempt, (blank, -jnp.ones_like(first)))
+    return staging.while_loop(has_failed, attempt, (blank, -jnp.ones_like(first)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._linalg import staging
 from .._linalg.products import matvec, vecmat
 from .._linalg.sparse import SparseMatrix, take
 from .._linalg.stacks import cut, join
@@ -193,7 +194,7 @@ class SparseSystem:
     def bend_size(self, sizes: Array) -> Array:
         return self.hessian.with_entries(jnp.abs).times(sizes)
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def factor(self, form: Form) -> BorderedFactor:
         jacobian, weights = self.jacobian, self.jacobian.absolute().folded(form.weights)
         sizes = jacobian.transpose.with_entries(jnp.square).times(weights) + jnp.abs(self.curvature)

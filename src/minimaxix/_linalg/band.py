@@ -5,9 +5,10 @@ A band is stored by diagonals: `band[k, j]` is the entry (j + k, j), and zero be
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from . import staging
 
 _Terms = tuple[Array, Array, Array]
 
@@ -23,7 +24,7 @@ def shifted(array: Array, by: int) -> Array:
     return lax.pad(array, jnp.zeros((), array.dtype), edges)
 
 
-@jax.jit
+@staging.traced_once
 def band_product(band: Array, vector: Array) -> Array:
     """The symmetric matrix `band` times `vector`."""
     product = band[0] * vector
@@ -54,14 +55,14 @@ class BandFactor(NamedTuple):
         def add(carry: _Terms, index: Array) -> tuple[_Terms, None]:
             pivots, lefts, rights = carry
             row = _forward(lower, rows[index])
-            row = lax.fori_loop(0, index, lambda i, row: _unmix(lefts[i], rights[i], row), row)
+            row = staging.fori_loop(0, index, lambda i, row: _unmix(lefts[i], rights[i], row), row)
             right = row / pivots
             before = 1 + _sums_before(row * right)
             pivots += row * row / before
             return (pivots, lefts.at[index].set(row / before), rights.at[index].set(right)), None
 
         blank = jnp.zeros_like(rows)
-        pivots, left, right = lax.scan(add, (pivots, blank, blank), jnp.arange(len(rows)))[0]
+        pivots, left, right = staging.scan(add, (pivots, blank, blank), jnp.arange(len(rows)))[0]
         return cls(lower, left, right, pivots)
 
     @property
@@ -69,16 +70,16 @@ class BandFactor(NamedTuple):
         """Whether the matrix is positive definite."""
         return jnp.all((self.pivots > 0) & (self.pivots < jnp.inf))
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def solve(self, vector: Array) -> Array:
         terms = self.left, self.right
         vector = _forward(self.lower, vector)
         if len(self.left):
-            vector = lax.scan(lambda v, t: (_unmix(*t, v), None), vector, terms)[0]
+            vector = staging.scan(lambda v, t: (_unmix(t[0], t[1], v), None), vector, terms)[0]
         vector /= self.pivots
         if len(self.left):
             transposed = lambda v, t: (v - t[1] * _sums_before(t[0] * v, reverse=True), None)
-            vector = lax.scan(transposed, vector, terms, reverse=True)[0]
+            vector = staging.scan(transposed, vector, terms, reverse=True)[0]
         return _backward(self.lower, vector)
 
 
@@ -88,10 +89,10 @@ def _unmix(left: Array, right: Array, vector: Array) -> Array:
 
 def _sums_before(terms: Array, reverse: bool = False) -> Array:
     zero = jnp.zeros((), terms.dtype)
-    return lax.scan(lambda total, term: (total + term, total), zero, terms, reverse=reverse)[1]
+    return staging.scan(lambda total, term: (total + term, total), zero, terms, reverse=reverse)[1]
 
 
-@jax.jit
+@staging.traced_once
 def _eliminate(band: Array) -> tuple[Array, Array]:
     """L and the pivots, which may have either sign."""
     b, n = len(band) - 1, band.shape[1]
@@ -113,7 +114,9 @@ def _eliminate(band: Array) -> tuple[Array, Array]:
         taken = lax.pad(taken, jnp.zeros((), band.dtype), [(-1, 1, 0)] * 2)
         return taken + below[:, None] * ratios[None, :], jnp.append(ratios, pivot)
 
-    columns = lax.scan(column, jnp.zeros((b, b), band.dtype), jnp.concatenate([band, ahead]).T)[1]
+    columns = staging.scan(column, jnp.zeros((b, b), band.dtype), jnp.concatenate([band, ahead]).T)[
+        1
+    ]
     return columns[:, :b], columns[:, b]
 
 
@@ -126,7 +129,7 @@ def _forward(lower: Array, vector: Array) -> Array:
         value = given[1] - taken[0]
         return shifted(taken, -1) + value * given[0], value
 
-    return lax.scan(entry, jnp.zeros_like(lower[0]), (lower, vector))[1]
+    return staging.scan(entry, jnp.zeros_like(lower[0]), (lower, vector))[1]
 
 
 def _backward(lower: Array, vector: Array) -> Array:
@@ -138,4 +141,4 @@ def _backward(lower: Array, vector: Array) -> Array:
         value = given[1] - jnp.sum(given[0] * later)
         return jnp.concatenate([value[None], later])[:-1], value
 
-    return lax.scan(entry, jnp.zeros_like(lower[0]), (lower, vector), reverse=True)[1]
+    return staging.scan(entry, jnp.zeros_like(lower[0]), (lower, vector), reverse=True)[1]

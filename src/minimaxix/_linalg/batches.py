@@ -8,6 +8,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
+from . import staging
+
 Tree = TypeVar("Tree")
 Flat = Callable[..., list[Array]]
 
@@ -39,14 +41,14 @@ def replaced_if(
 ) -> Tree:
     """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
     if FUSES_LOOPS and loops_over_batches():  # there is no such batch
-        return lax.cond(condition, lambda: function(given), lambda: otherwise)
+        return staging.cond(condition, lambda: function(given), lambda: otherwise)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         # Without the barrier, XLA would compute the result ahead of the loop, needed or not.
         is_due, inside = lax.optimization_barrier((state[0], given))
         return ~is_due, function(inside)
 
-    return lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
+    return staging.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
 
 
 def _sequential(function: Flat) -> Flat:

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from . import staging
 
 # The iteration ends once a step adds less than this share to the energy x'b.
 _SETTLED = 1e-8
@@ -50,11 +52,11 @@ def conjugate_gradients(
     # Both kinds of solve share one loop, so that the preconditioner is compiled once.
     def advance(old: _State) -> _State:
         descent = precondition(old.residual)
-        return lax.cond((old.left == most) & suffices(descent), direct, conjugate, old, descent)
+        return staging.cond((old.left == most) & suffices(descent), direct, conjugate, old, descent)
 
     zeros = jnp.zeros_like(right)
     start = _State(
         jnp.int32(most), zeros, right, zeros, jnp.ones((), right.dtype), jnp.array(False)
     )
-    last = lax.while_loop(lambda state: state.left > 0, advance, start)
+    last = staging.while_loop(lambda state: state.left > 0, advance, start)
     return last.x, jnp.where(last.is_cut_short, last.size, 0)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import staging
 from .products import diagonal, identity, matvec
 
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
@@ -84,7 +85,7 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
         projected = rows - jnp.where(order > index, overlaps[:, None] * inverse * unit, 0)
         return jnp.where(order == index, unit, projected)
 
-    return lax.fori_loop(0, passes * len(rows), project, rows)
+    return staging.fori_loop(0, passes * len(rows), project, rows)
 
 
 def _by_panels(within: Callable[[Array], Array], m: int, rows: Array) -> Array:
@@ -95,7 +96,7 @@ def _by_panels(within: Callable[[Array], Array], m: int, rows: Array) -> Array:
         panel -= jnp.where(is_done[None, :], _dual(panel, m) @ rows.T, 0) @ rows
         return lax.dynamic_update_slice_in_dim(rows, within(panel), first, 0)
 
-    return lax.fori_loop(0, 2 * -(-len(rows) // _PANEL), project, rows)
+    return staging.fori_loop(0, 2 * -(-len(rows) // _PANEL), project, rows)
 
 
 def _dual(row: Array, m: int) -> Array:

@@ -11,15 +11,16 @@ that is a gap away from the others is off by about width^2 / gap.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from . import staging
 
 # One Newton step follows these, which doubles the digits.
 _BISECTIONS = 26
 
 
-@jax.jit
+@staging.traced_once
 @partial(jnp.vectorize, signature="(m,m),()->(m)")
 def soft_eigenvalues(matrix: Array, width: Array) -> Array:
     """Of a Hermitian matrix, ascending. Only the first two derivatives are right.
@@ -71,7 +72,7 @@ def _expansion(values: Array, width: Array) -> tuple[Array, Array, Array, Array]
         return level + jnp.sign(imbalance) * reach / 2, reach / 2
 
     bracket = jnp.zeros_like(half_gaps), half_gaps / width + size**0.5
-    root, rise, slopes = terms(lax.fori_loop(0, _BISECTIONS, bisect, bracket)[0])
+    root, rise, slopes = terms(staging.fori_loop(0, _BISECTIONS, bisect, bracket)[0])
     curvatures = root**-3 / 2
     total = jnp.sum(curvatures, axis=1, keepdims=True)
     slopes -= curvatures / total * jnp.sum(slopes, axis=1, keepdims=True)

@@ -6,10 +6,11 @@ longer rows lie in a list, and are scattered.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from . import staging
 
 # The table gets another place for each row while at least this share of the rows can fill it. A
 # scatter costs about three times a gather.
@@ -49,7 +50,7 @@ class SparseMatrix(NamedTuple):
     def with_entries(self, change: Any) -> "SparseMatrix":
         return self._replace(table=change(self.table), rest=change(self.rest))
 
-    @jax.jit  # traced once for its many callers
+    @staging.traced_once
     def times(self, vector: Array) -> Array:
         if len(self.table) > _WIDEST_UNROLLED:
             product = jnp.sum(self.table * take(vector, self.table_columns), axis=0)

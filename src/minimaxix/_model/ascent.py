@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg import staging
 from .._linalg.trees import select
 from .band import Curve, Domain
 from .ridge import along_ridge
@@ -88,7 +89,7 @@ class _Proposal(NamedTuple):
 def _for_each_climber(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(domain, accuracy, ...)` on a batch, traced once for all bands of one size."""
 
-    @jax.jit
+    @staging.traced_once
     @wraps(function)
     def batched(domain: Domain, accuracy: Array, *batches: Any) -> Any:
         return jax.vmap(partial(function, domain, accuracy))(*batches)
@@ -113,7 +114,7 @@ def ascend(
         return _moved(domain, accuracy, old, own, proposal, heights)
 
     start = _first_climber(domain, accuracy, t, reach, is_live)
-    top = lax.while_loop(lambda at: jnp.any(_is_climbing(at)), climb, start)
+    top = staging.while_loop(lambda at: jnp.any(_is_climbing(at)), climb, start)
     return _described(domain, accuracy, top, pick, reach)
 
 

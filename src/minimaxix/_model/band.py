@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._linalg import staging
 from .._tracing.program import Program
 
 # The last search has this many cells along each axis for one of an ordinary search.
@@ -129,7 +130,7 @@ class Domain:
         """The points at these `insets`. Measured from the nearer end, they keep their digits."""
         return jnp.where(jnp.signbit(insets), self.upper, self.lower) + insets * self.width
 
-    @partial(jax.jit, static_argnames="cells")
+    @partial(staging.traced_once, static_argnames="cells")
     def grid(self, cells: tuple[int, ...]) -> Array:
         """All the nodes, with an axis for each dimension and a last one for t."""
         axes = jax.vmap(self.nodes)(insets(cells, self.lower.dtype))

@@ -48,7 +48,7 @@ def derivative_patterns(problem: Problem, readings: Readings) -> tuple[Sets, Set
     def products(*inputs: Any) -> Any:
         *leaves, x, multipliers, direction = inputs
         general = replace(problem, constants=jax.tree.unflatten(structure, leaves), mirror=None)
-        _, slopes, bending = general.along(x, multipliers, direction)
+        _, slopes, bending = general.along(x, list(general.split(multipliers)), direction)
         return join(slopes), bending
 
     count = sum(program.output.size for program in problem.programs)

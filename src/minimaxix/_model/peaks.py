@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg import staging
 from .._linalg.trees import select
 from .ascent import Kind, Peaks, ascend
 from .band import Curve, Domain, insets
@@ -101,8 +102,8 @@ def search(
             _size(values),
         )
 
-    finely = jax.jit(finely)  # so that its two uses share one trace
-    extra, signs, picture, size = lax.cond(is_fine, finely, coarsely)
+    finely = staging.traced_once(finely)  # so that its two uses share one trace
+    extra, signs, picture, size = staging.cond(is_fine, finely, coarsely)
     accuracy = accuracy_for(size)
     signs = signs.ravel()
     rank = jnp.cumsum(signs != 0, dtype=jnp.int32)
@@ -113,17 +114,18 @@ def search(
         return first + _BATCH, _merged(found, ascend(curve, x, t, pick, reach, accuracy, is_live))
 
     start = jnp.int32(0), _no_peaks(curve)
-    peaks = lax.while_loop(lambda state: state[0] < rank[-1], add_batch, start)[1]
+    peaks = staging.while_loop(lambda state: state[0] < rank[-1], add_batch, start)[1]
     return Survey(peaks, picture, size)
 
 
-@jax.jit
+@staging.traced_once
 def _batch(
     domain: Domain, extra: _Starts, signs: Array, rank: Array, first: Array, is_fine: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For the starts from the `first` on: t, the output, the reach, and whether there is one."""
     count, wanted = domain.band.n_outputs, first + np.arange(_BATCH, dtype=np.int32)
-    place = jnp.minimum(jnp.searchsorted(rank, wanted, side="right"), rank.size - 1)
+    with staging.as_usual():  # it is a loop
+        place = jnp.minimum(jnp.searchsorted(rank, wanted, side="right"), rank.size - 1)
     point, output = jnp.divmod(place, count)
     pick = signs[place][:, None] * (np.arange(count)[None, :] == output[:, None])
     t, reach = _cells(domain, jnp.maximum(point - len(extra.t), 0), is_fine)
@@ -144,12 +146,14 @@ def _evaluate(curve: Curve, x: Array, points: Array) -> Array:
     else:
         chunks = math.ceil(len(flat) / _CHUNK)
         filled = jnp.pad(flat, ((0, -len(flat) % chunks), (0, 0)), mode="edge")
-        values = lax.map(jax.vmap(partial(curve, x)), filled.reshape(chunks, -1, flat.shape[1]))
+        values = staging.map_loop(
+            jax.vmap(partial(curve, x)), filled.reshape(chunks, -1, flat.shape[1])
+        )
         values = values.reshape(len(filled), -1)[: len(flat)]
     return values.reshape(*points.shape[:-1], -1)
 
 
-@partial(jax.jit, static_argnames="axes")
+@partial(staging.traced_once, static_argnames="axes")
 def _signs_of_maxima(domain: Domain, values: Array, axes: range, prominence: Array | None) -> Array:
     """For each point and output, the sign with which it is a local maximum, or 0."""
     is_absolute = jnp.broadcast_to(domain.is_absolute, values.shape)
@@ -198,7 +202,7 @@ def _on_ladders(curve: Curve, x: Array, known: Peaks, prominence: Array) -> _Sta
     return _Starts(points.reshape(reach.shape), reach, signs)
 
 
-@jax.jit
+@staging.traced_once
 def _ladders(domain: Domain, known: Peaks) -> tuple[Array, Array]:
     """The rungs, and the reach of each."""
     dimension, dtype = domain.band.dimension, domain.lower.dtype
@@ -221,7 +225,7 @@ def _ladders(domain: Domain, known: Peaks) -> tuple[Array, Array]:
     return domain.clip(points), reach
 
 
-@jax.jit
+@staging.traced_once
 def _merged(found: Peaks, new: Peaks) -> Peaks:
     """The highest of both, each peak once."""
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, new)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._linalg import staging
 from .._linalg.products import identity
 from .._linalg.stacks import cut, join
 from .._tracing.hoisting import hoist
@@ -189,7 +190,7 @@ class Problem:
         """The dense Jacobian of the rows, each function by the mode that suits its shape."""
         return join(self._mirrored([self._jacobian(index, x) for index in range(3)]))
 
-    @jax.jit  # traced once for the start, the step and the check
+    @staging.traced_once
     def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
         if not (self.has_forward_mode and self.has_reverse_mode):
@@ -198,25 +199,35 @@ class Problem:
         rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
         return rows, join(self._mirrored([part.T for part in slopes])), hessian
 
-    @jax.jit  # likewise
+    @staging.inlined
     def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:
         """The rows, and the derivatives of `along` for each direction.
 
         Entries that are not finite become zero, if `rounding` can tell the rows without a slope.
         """
-        each = jax.vmap(self.along, (None, None, 0), (None, 0, 0))
-        outputs, slopes, bending = each(x, self._of_cones(x, multipliers), directions)
+        folded = self._folded(self._of_cones(x, multipliers))
+        outputs, slopes, bending = self._bare()._along_each(x, folded, directions)
         slopes = list(map(_finite, slopes)) if self.has_forward_mode else slopes
         return self._padded(outputs), slopes, _finite(bending)
 
-    def along(self, x: Array, multipliers: Array, direction: Array) -> tuple[Any, Any, Array]:
-        """The outputs of each program, and the slopes of those and of the Lagrangian's gradient."""
+    def _bare(self) -> "Problem":
+        """Without what the outputs do not depend on, so that more of its uses share a trace."""
+        return replace(self, is_one_sided=False, warm_multipliers=None)
+
+    @staging.traced_once
+    def _along_each(self, x: Array, folded: list[Array], directions: Array) -> Any:
+        return jax.vmap(self.along, (None, None, 0), (None, 0, 0))(x, folded, directions)
+
+    def along(self, x: Array, folded: list[Array], direction: Array) -> tuple[Any, Any, Array]:
+        """The outputs of each program, and the slopes of those and of the Lagrangian's gradient.
+
+        `folded` has, for each program, one multiplier for each of its outputs.
+        """
 
         def with_gradient(x: Array, folded: list[Array]) -> tuple[list[Array], Array]:
             outputs, pull = jax.vjp(lambda x: [self.evaluate(i, x) for i in range(3)], x)
             return outputs, pull(folded)[0]
 
-        folded = self._folded(multipliers)
         if self.has_forward_mode:
             (outputs, _), slopes = jax.jvp(lambda x: with_gradient(x, folded), (x,), (direction,))
             return outputs, *slopes
@@ -238,7 +249,10 @@ class Problem:
 
     def rounding(self, x: Array) -> Array:
         """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
+        return jnp.abs(join(self._mirrored(self._bare()._rounding_of_outputs(x))))
 
+    @staging.traced_once
+    def _rounding_of_outputs(self, x: Array) -> list[Array]:
         def of_outputs(index: int) -> Array:
             program, constants = self.programs[index], self.constants[index]
             if not (self.has_forward_mode and program.output.size):
@@ -253,7 +267,7 @@ class Problem:
             values, errors = jax.jvp(outputs, (zero, x), (zero + self.eps, jnp.zeros_like(x)))
             return jnp.where(values == -jnp.inf, 0, errors)
 
-        return jnp.abs(join(self._mirrored([of_outputs(index) for index in range(3)])))
+        return [of_outputs(index) for index in range(3)]
 
     def lagrangian(self, x: Array, multipliers: Array) -> Array:
         parts = enumerate(self._folded(multipliers))
@@ -345,7 +359,7 @@ def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Ar
         return jnp.where(is_next[None, :], column[:, None], jacobian), is_lost & ~is_next
 
     is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(function(x)))
-    return jax.lax.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
+    return staging.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
 
 
 def _finite(matrix: Array) -> Array:

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._kkt.protocol import Form, Linearise
+from .._linalg import staging
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
 from .._linalg.stacks import join
@@ -181,7 +182,7 @@ def certify(
 
     no, point = jnp.array(False), blank(problem, x, multipliers)
     first = _Pass(point, jnp.int32(0), no, no, no, ~problem.live, point.active)
-    last = lax.while_loop(lambda state: ~state.is_done, one_pass, first)
+    last = staging.while_loop(lambda state: ~state.is_done, one_pass, first)
     return last.point, last.number
 
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._kkt.protocol import Jacobian
+from .._linalg import staging
 from .._linalg.products import ratio
 from .._linalg.stacks import join
 from .._model.problem import Problem
@@ -39,7 +39,7 @@ class Measures(NamedTuple):
         return scale / (self.terms + jnp.sqrt(self.curvature) * jnp.sqrt(scale))
 
 
-@jax.jit  # traced once for the step and the check
+@staging.traced_once
 def measure(
     problem: Problem,
     x: Array,
@@ -84,7 +84,7 @@ def measure(
     )
 
 
-@jax.jit  # traced once for the step and the check
+@staging.traced_once
 def cleaned(problem: Problem, multipliers: Array) -> Array:
     """Multipliers of the right signs, with weights that sum to 1."""
     weights, of_ineq, of_eq = problem.split(multipliers)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from .._linalg import staging
 from .constants import lift_inner_data, lift_numbers
 from .fingerprint import fingerprint, token
 from .rules import fingerprint_of_rules, full_precision, with_guarded_rules
@@ -77,7 +78,11 @@ class Program:
     is_reusable: bool = True
 
     def __call__(self, constants: Sequence[Any], x: Array) -> Array:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *self.variables.split(x))
+        if not self.jaxpr.outvars and not self.jaxpr.effects:  # an absent `ineq` or `eq`
+            return jnp.zeros(0, x.dtype)
+        inputs = *constants, *self.variables.split(x)
+        with staging.as_usual():  # for the user's derivative and batching rules
+            outputs = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         return flatten(outputs, x.dtype)
 
     @cached_property

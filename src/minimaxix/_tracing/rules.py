@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.linear_util import WrappedFun, wrap_init
 
+from .._linalg import staging
 from .fingerprint import Fingerprint, fingerprint, unique
 from .walker import ParameterEditor, unwrapped, without_constants
 
@@ -35,7 +36,7 @@ def _guarded(rule: Any) -> Any:
     def call(*arguments: Any) -> Any:
         # A rule either gets flags and returns a jaxpr, or is a pullback that gets arrays.
         is_pullback = not all(isinstance(argument, bool) for argument in arguments)
-        with full_precision():
+        with full_precision(), staging.as_usual():
             if is_pullback:
                 return _through_a_jaxpr(lambda: rule.call_wrapped(*arguments))
             result = rule.call_wrapped(*arguments)

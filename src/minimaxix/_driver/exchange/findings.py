@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg import staging
 from ..._model.ascent import Peaks
 from ..._model.semi_infinite import Placed, Samples, SemiInfinite
 from ..._optimality.active import is_active
@@ -27,6 +28,7 @@ class Findings(NamedTuple):
     is_active: Array  # for each output at each sample
 
 
+@staging.inlined
 def conclude(
     problem: SemiInfinite,
     outcome: Outcome,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg import staging
 from ..._model.ascent import Kind, Peaks
 from ..._model.band import Curve
 from ..._model.peaks import Survey, no_survey, search
@@ -47,6 +48,7 @@ def nothing_seen(curve: Curve, x: Array) -> Sight:
     return Sight(no_survey(curve), jnp.zeros(Samples.shapes(curve.band)[2], x.dtype), zero, zero)
 
 
+@staging.inlined
 def inspect(
     problem: Problem,
     bands: list[Placed],

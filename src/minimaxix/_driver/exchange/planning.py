@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg import staging
 from ..._linalg.trees import select
 from ..loop import Outcome
 from ..status import RUNNING, Status
@@ -62,6 +63,7 @@ def first_plan(x: Array, is_warm: bool) -> Plan:
     return Plan(*task, point, point, point, no, no, unknown, none, none)
 
 
+@staging.inlined
 def next_plan(
     old: Plan, outcome: Outcome, x: Array, seen: Inspection, tol: Array, max_steps: Array
 ) -> Plan:

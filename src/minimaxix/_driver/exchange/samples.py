@@ -6,10 +6,10 @@ stay on a grid. A place that is not needed returns to that grid, its *home*.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg import staging
 from ..._linalg.trees import select
 from ..._model.ascent import Kind, Peaks
 from ..._model.band import Domain
@@ -55,7 +55,7 @@ def owned_rows(peaks: Peaks, count: int) -> Array:
     return owns & (peaks.height > -jnp.inf)[:, None]
 
 
-@jax.jit
+@staging.traced_once
 def exchanged(
     domain: Domain, old: Pool, heights: Array, weights: Array, sight: Sight, plan: Plan, tol: Array
 ) -> tuple[Pool, Array]:

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._linalg import staging
 from ..._linalg.batches import replaced_if
 from ..._linalg.trees import select
 from . import restoration
@@ -158,7 +159,9 @@ def search(
         at.seen.rows,
         none,
     )
-    trial = lax.while_loop(lambda t: live & ~t.is_accepted & (t.lengths < _TRIALS), attempt, start)
+    trial = staging.while_loop(
+        lambda t: live & ~t.is_accepted & (t.lengths < _TRIALS), attempt, start
+    )
     duals = iterate.duals + dual_length * change_in_duals
     moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
     return Step(

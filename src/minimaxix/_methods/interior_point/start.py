@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._kkt.protocol import Linearise
+from ..._linalg import staging
 from ..._linalg.stacks import cut, join
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
@@ -20,6 +21,7 @@ _LEAST_SLACK = 0.1
 _DRIFT = 0.01
 
 
+@staging.inlined
 def first_iterate(
     barrier: Barrier, linearise: Linearise, x: Array, multipliers: Array | None
 ) -> Iterate:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from ..._kkt.protocol import Linearise
+from ..._linalg import staging
 from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._optimality.estimate import estimate
@@ -18,6 +19,7 @@ from .search import search
 _HOPELESS_SHIFT = 1e6
 
 
+@staging.inlined
 def step(
     barrier: Barrier, linearise: Linearise, iterate: Iterate, memory: Memory
 ) -> tuple[Iterate, Memory, Report]:

@@ -1,8 +1,5 @@
 """Rules for calls back to Python, which the interpreter makes directly."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,26 +8,14 @@ from jax.extend.core import JaxprEqn
 
 from ..walker import dtype_of, shape_of
 from .elementwise import Operation, Rule
-
-_callers_errstate: ContextVar[Any] = ContextVar("errstate")
-
-
-@contextmanager
-def without_warnings() -> Iterator[None]:
-    """Silence NumPy, as XLA is silent too, but not within the callbacks."""
-    token = _callers_errstate.set(np.geterr())
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        _callers_errstate.reset(token)
+from .runtime import as_for_the_caller
 
 
 def _call(eqn: JaxprEqn, callback: Any) -> Operation:
     wanted = [(shape_of(var), dtype_of(var)) for var in eqn.outvars]
 
     def call(*arrays: Any) -> list[Any]:
-        with np.errstate(**_callers_errstate.get()):
+        with as_for_the_caller():
             results = callback(*jax.device_put(arrays)) or ()
         # Copies, as the callback may fill the same array again.
         results = [

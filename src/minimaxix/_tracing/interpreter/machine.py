@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from .. import walker
 from ..walker import Closed
 from . import costs
-from .callbacks import without_warnings
+from .runtime import without_warnings
 from .table import is_plain, operation_for
 
 Procedure = Callable[..., Sequence[Any]]

@@ -1,9 +1,7 @@
 """A function that starts in the interpreter, and is compiled once its work pays for that."""
 
-import gc
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +10,7 @@ import numpy as np
 from ..walker import Closed, as_closed
 from . import costs
 from .machine import Machine
+from .runtime import undisturbed
 
 
 class Tiered:
@@ -40,7 +39,7 @@ class Tiered:
         if _is_debugging() or not _is_on_one_cpu(leaves):
             return None
         if not compile:
-            program = self._program(arguments, (structure, compile))
+            program = undisturbed(self._program, arguments, (structure, compile))
             if not program.is_hot(calls):
                 return program
         self._programs.pop((structure, None), None)
@@ -48,11 +47,10 @@ class Tiered:
         return None
 
     def _program(self, arguments: tuple[Any, ...], key: tuple[Any, bool | None]) -> "_Program":
-        with _without_collection():
-            traced, old = self.compiled.trace(*arguments), self._programs.get(key)
-            if old is not None and old.jaxpr is traced.jaxpr:
-                return old
-            new = self._programs[key] = _Program(traced, may_compile=key[1] is None)
+        traced, old = self.compiled.trace(*arguments), self._programs.get(key)
+        if old is not None and old.jaxpr is traced.jaxpr:
+            return old
+        new = self._programs[key] = _Program(traced, may_compile=key[1] is None)
         # JAX traces again when one of its settings changes, or its caches have been cleared.
         new.machine.work = 0 if old is None else old.machine.work
         return new
@@ -76,7 +74,7 @@ class _Program:
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)
         # Copies, as a view might be one of the caller's arrays.
-        outputs = list(map(np.array, self.machine.run(self._closed, inputs)))
+        outputs = list(map(np.array, undisturbed(self.machine.run, self._closed, inputs)))
         committed = (a.sharding for a in inputs if isinstance(a, jax.Array) and a.committed)
         return self._results.unflatten(jax.device_put(outputs, next(committed, None)))
 
@@ -96,15 +94,3 @@ def _is_on_one_cpu(leaves: list[Any]) -> bool:
     devices = {device for array in arrays for device in array.devices()}
     chosen = devices or [jax.default_device.value or jax.default_backend()]
     return [getattr(device, "platform", device) for device in chosen] == ["cpu"]
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and searching for it takes a third longer."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
