@@ -178,12 +178,15 @@ def dynamic_update_slice(rng, x):
 def windows(rng, x):
     """Any axes of a gather: its dimension numbers, sizes, indices, and the shape that it takes."""
     roles = rng.choice(["batch", "collapsed", "window"], x.ndim, p=[0.2, 0.4, 0.4])
+    roles[sure := rng.integers(x.ndim)] = rng.choice(["collapsed", "window"])  # one is indexed
     having = lambda role: tuple(np.flatnonzero(roles == role).tolist())
     sizes = [
         1 if r != "window" else int(rng.integers(1, n + 1))
         for r, n in zip(roles, x.shape, strict=True)
     ]
-    indexed = [axis for axis in having("window") if rng.integers(2)] + list(having("collapsed"))
+    indexed = [axis for axis in having("window") if rng.integers(2) or axis == sure] + list(
+        having("collapsed")
+    )
     free = shape_for(rng, rng.integers(3))
     batches = (*free, *(x.shape[axis] for axis in having("batch")))
     rank = len(batches) + len(having("window"))
@@ -372,7 +375,7 @@ CASES = {
         lambda rng, x: [lambda x: lax.broadcasted_iota(x.dtype, x.shape, x.ndim // 2)], NUMBERS
     ),
     "empty": generated(
-        lambda rng, x: [lambda x: jnp.empty(x.shape, x.dtype).at[...].set(x)], FLOATS
+        lambda rng, x: [lambda x: lax.empty(x.shape, x.dtype).at[...].set(x)], FLOATS
     ),
     "reshape": generated(
         lambda rng, x: [lambda x: lax.reshape(x, (1, x.size), range(x.ndim)[::-1])]

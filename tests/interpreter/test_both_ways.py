@@ -67,7 +67,13 @@ def assert_same_types(first, second):
         assert (type(a), jax.typeof(a), a.sharding) == (type(b), jax.typeof(b), b.sharding)
 
 
-@pytest.mark.parametrize("name", FEATURES)
+QUICK = "constraints, a pytree and the history", "a chain", "a black box", "QuasiNewton"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FEATURES],
+)
 def test_feature(name):
     fun, x0, options, optimum = FEATURES[name]
     both = [mx.solve(fun, x0, **options, compile=compile) for compile in (False, True)]

@@ -68,9 +68,9 @@ def test_a_first_call_compiles_nothing(compilations):
     assert compilations == []
 
 
-def test_compat_compiles_no_solver(compilations):
+def test_compat_compiles_nothing(compilations):
     assert mx.compat.fminimax(lambda x: [x**2, (x - 2) ** 2], 5).x == pytest.approx(1)
-    assert not [name for name in compilations if "solve" in name]
+    assert compilations == []
 
 
 def test_repeated_calls_compile_once_and_then_stay_compiled(compilations, monkeypatch):
@@ -217,4 +217,4 @@ def test_no_loop_is_unrolled_by_quick_tracing(bandwidth):
         solve = lambda x0: mx.solve(lambda x: jnp.diff(forward(x)) ** 2, x0, method=method)
         return len(list(walker.equations(jax.make_jaxpr(solve)(np.ones(n)).jaxpr)))
 
-    assert size(600) < size(300) + 100
+    assert size(1500) < size(1100) + 100

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from .._api.arrays import is_traced
 from .._api.functions import trace_function
+from .._tracing.interpreter import Tiered
 from .._tracing.program import Layout
 from .._tracing.rules import is_staging
 from .._tracing.walker import interpret
@@ -38,9 +40,13 @@ class Model:
     sources: tuple[Source, Source | None] | None = None  # if the functions run as black boxes
 
     def objectives(self, x: Array) -> Array:
-        if self.sources is not None:
-            return self.sources[0].values(np.array(x))  # type: ignore[return-value]
         return _objectives(self.fun(self.shaped(x)), jnp)[0].ravel("F").astype(float)
+
+    def objectives_at(self, x: Floats) -> Floats:
+        """The same for numbers, with nothing compiled."""
+        if self.sources is not None:
+            return np.array(self.sources[0].values(np.array(x)))
+        return np.array(Tiered(lambda x: self.objectives(x))(x, compile=False))
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         binding = np.isfinite(self.b)
@@ -139,12 +145,18 @@ def _trace(name: str, parts: Callable[..., Any], function: Any, x0: Floats) -> A
     # Nor has one that does so for a part of its values, which only a call with numbers shows.
     if is_staging() or is_traced(constants):  # the solve refuses these in its own words
         return program.output.shapes
-    traced = np.asarray(program(constants, jnp.asarray(x0.ravel())))
-    direct = np.concatenate([np.ravel(part) for part in call(jnp.asarray(x0))])
-    if traced.shape != direct.shape:
-        return None
-    slack = _AGREEMENT * np.abs(direct[np.isfinite(direct)]).max(initial=1)
-    return program.output.shapes if np.allclose(traced, direct, 0, slack, True) else None
+    traced = np.asarray(Tiered(program.__call__)(constants, x0.ravel(), compile=False))
+
+    def agrees(xp: Any) -> bool:
+        direct = np.concatenate([np.ravel(part) for part in parts(function(xp.array(x0)), xp)])
+        slack = _AGREEMENT * np.abs(direct[np.isfinite(direct)]).max(initial=1)
+        return traced.shape == direct.shape and np.allclose(traced, direct, 0, slack, True)
+
+    # NumPy comes first, since on a JAX array each operation compiles a kernel.
+    with suppress(Exception), np.errstate(all="ignore"):
+        if agrees(np):
+            return program.output.shapes
+    return program.output.shapes if agrees(jnp) else None
 
 
 def _objectives(values: Any, xp: Any) -> tuple[Array]:

@@ -94,7 +94,7 @@ def solved(model: Model, sol: Solution, options: Options, was_stopped: bool) -> 
     output = replace(output, funcCount=int(sol.evaluations.values))
     if model.sources is not None:
         output = replace(output, algorithm="sqp", funcCount=model.sources[0].function.calls)
-    fval = np.array(model.objectives(sol.x), float).reshape(model.fval_shape, order="F")
+    fval = model.objectives_at(np.array(sol.x, float)).reshape(model.fval_shape, order="F")
     return GoalResult(
         model.shaped(x)[()], fval[()], float(sol.value), flag, output, _multipliers(model, sol)
     )

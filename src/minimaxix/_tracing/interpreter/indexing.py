@@ -40,7 +40,7 @@ def _locator(
     Its second result tells which of those elements lie in a window that was in range.
     """
     shape, batches = shape_of(eqn.invars[0]), shape_of(eqn.invars[1])[:-1]
-    if mode not in _MODES or not shape or not all(shape):
+    if mode not in _MODES or not axes.start_index_map or not all(shape):
         raise NotImplementedError
     count = lambda axis: np.arange(taken[axis]).reshape(along(axis, len(taken)))
     of_batches = [axis for axis in range(len(taken)) if axis not in axes.offset_dims]

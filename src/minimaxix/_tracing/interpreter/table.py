@@ -20,8 +20,8 @@ RULES: dict[str, Callable[..., Any]] = {
     **algebra.RULES,
     **callbacks.RULES,
 }
-# Parameters that change nothing while they are `None`.
-_OPTIONS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
+# Parameters that change nothing on one device, and those that change nothing while they are `None`.
+_PLACEMENTS, _OPTIONS = ("sharding", "out_sharding"), ("accuracy", "out_dtype")
 # NumPy has no random keys, and rounds narrower floats at other places than XLA does.
 _TYPES = frozenset(map(np.dtype, "?bBhHiIqQfdFD"))
 
@@ -46,7 +46,8 @@ def operation_for(eqn: JaxprEqn) -> Callable[..., Any] | None:
     rule = RULES.get(eqn.primitive.name)
     if rule is None or not all(map(is_plain, (*eqn.invars, *eqn.outvars))):
         return None
-    given = {k: v for k, v in eqn.params.items() if not (v is None and k in _OPTIONS)}
+    is_idle = lambda name, value: name in _PLACEMENTS or (value is None and name in _OPTIONS)
+    given = {name: value for name, value in eqn.params.items() if not is_idle(name, value)}
     try:
         return rule(eqn, **given)
     except (TypeError, NotImplementedError):  # the first, if it takes other parameters
