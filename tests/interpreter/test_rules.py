@@ -179,3 +179,10 @@ def test_a_callback_keeps_its_warnings_and_must_return_what_it_declares():
     for wrong in (np.zeros(3), np.zeros(2, np.float32)):
         with pytest.raises(jax.errors.JaxRuntimeError, match="declares"):
             call(lambda x, wrong=wrong: wrong)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_an_error_in_a_callback_is_of_one_kind(compile):
+    function = Tiered(lambda x: jax.pure_callback(lambda x: {}["missing"], x, x + 1))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="missing"):
+        jax.block_until_ready(function(np.zeros(2), compile=compile))

@@ -16,9 +16,7 @@ from .._tracing.hoisting import hoist
 from .._tracing.program import Program
 from .._tracing.rewriting import guarded, perturbed, softened
 
-# With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
-TINY_JACOBIAN = 256
-# With more multiplications in J'J, a step's products of matrices are worth more kernels to compile.
+# With more multiplications in J'J, it pays to fold each row with its mirror image first.
 _COSTLY = 10**6
 # This power of the largest number has a square that is finite, with room for sums.
 _PADDING_EXPONENT = 0.45

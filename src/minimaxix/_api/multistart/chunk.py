@@ -14,10 +14,11 @@ from ..._driver.loop import Outcome
 from ..._linalg.batches import FUSES_LOOPS, case_by_case, loops_over_batches
 from ..._linalg.cholesky import UNROLLED_ORDER
 from ..._methods.interior_point import InteriorPoint
-from ..._model.problem import TINY_JACOBIAN
 from ..._tracing.selection import is_elementary
 from ..task import Task
 
+# With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
+_TINY_JACOBIAN = 256
 # Lanes enough to spread the launch of a kernel, and few enough to stay in a CPU's cache.
 _LANES = 192
 # The most numbers and the most starts in a chunk: to stay in a CPU's cache, and to fill a GPU.
@@ -70,7 +71,7 @@ def _gains_from_lockstep(task: Task, n: int, rows: int) -> bool:
     settings = task.settings
     is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.extensions)
     is_plain &= settings.history_length is None
-    is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= TINY_JACOBIAN
+    is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= _TINY_JACOBIAN
     return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.programs))
 
 

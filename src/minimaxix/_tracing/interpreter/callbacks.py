@@ -15,8 +15,11 @@ def _call(eqn: JaxprEqn, callback: Any) -> Operation:
     wanted = [(shape_of(var), dtype_of(var)) for var in eqn.outvars]
 
     def call(*arrays: Any) -> list[Any]:
-        with as_for_the_caller():
-            results = callback(*jax.device_put(arrays)) or ()
+        try:
+            with as_for_the_caller():
+                results = callback(*jax.device_put(arrays)) or ()
+        except Exception as error:  # the same kind of error as once it is compiled
+            raise jax.errors.JaxRuntimeError(f"A callback raised {error!r}") from error
         # Copies, as the callback may fill the same array again.
         results = [
             r.astype(jax.dtypes.canonicalize_dtype(r.dtype)) for r in map(np.asarray, results)

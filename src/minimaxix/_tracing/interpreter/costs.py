@@ -1,7 +1,7 @@
 """What interpreting and compiling cost, counted from a program and never read from a clock.
 
 The unit of *work* is one NumPy call on a small array, which takes about a microsecond. Only the
-ratios matter, and they hold to a factor of two from one machine to another.
+ratios matter, and roughly.
 """
 
 import math
