@@ -30,7 +30,7 @@ def test_solved(problem):
 @each_case
 def test_solved_alike_when_compiled(problem):
     compiled, interpreted = (solved(problem, compile) for compile in (True, False))
-    assert compiled.value == pytest.approx(interpreted.value, rel=1e-7, abs=1e-8)
+    assert compiled.value == pytest.approx(float(interpreted.value), rel=1e-7, abs=1e-8)
 
 
 def solved(problem, compile):
