@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.band import BandFactor, band_product
+from .._linalg.banded import BandedFactor, banded_product
 from .._linalg.stacks import cut, join
 from .._model.chain import FullRows, LocalRows, hessian_band, rows_of
 from .._model.problem import Problem
@@ -59,7 +59,7 @@ class BandedSystem:
         return jnp.asarray(sum(block.pull(part) for block, part in pairs if part.size))
 
     def bend(self, direction: Array) -> Array:
-        return band_product(self.hessian, direction)
+        return banded_product(self.hessian, direction)
 
     def push_size(self, sizes: Array) -> Array:
         return self._absolute().push(sizes)
@@ -68,7 +68,7 @@ class BandedSystem:
         return self._absolute().pull(multipliers)
 
     def bend_size(self, sizes: Array) -> Array:
-        return band_product(jnp.abs(self.hessian), sizes)
+        return banded_product(jnp.abs(self.hessian), sizes)
 
     def factor(self, form: Form) -> BorderedFactor:
         gram, dense_rows = jnp.zeros_like(self.hessian), [self.hessian[:0]]
@@ -79,7 +79,7 @@ class BandedSystem:
             else:
                 dense_rows.append(jnp.sqrt(part)[:, None] * block.entries)
         band, sizes = self.hessian + gram, len(gram) * (gram[0] + jnp.abs(self.hessian[0]))
-        factor_with = lambda added: BandFactor.of(band.at[0].add(added), join(dense_rows))
+        factor_with = lambda added: BandedFactor.of(band.at[0].add(added), join(dense_rows))
         return BorderedFactor.of(self, form, sizes, factor_with)
 
     def _absolute(self) -> "BandedSystem":

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._linalg.band import BandFactor
+from .._linalg.banded import BandedFactor
 from .._linalg.sparse import take
 from .._tracing.sparsity import Sets
 
@@ -57,11 +57,11 @@ class Band:
     def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> "_Reordered":
         band = entries.reshape(self.width + 1, -1)
         band = jnp.concatenate([band[:1] + take(diagonal, self.order)[None, :], band[1:]])
-        return _Reordered(BandFactor.of(band, dense_rows[:, self.order]), self.order, self.place)
+        return _Reordered(BandedFactor.of(band, dense_rows[:, self.order]), self.order, self.place)
 
 
 class _Reordered(NamedTuple):
-    factor: BandFactor
+    factor: BandedFactor
     order: Any
     place: Any
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.band import band_product, shifted
+from .._linalg.banded import banded_product, shifted
 from .._linalg.products import probe
 from .problem import Problem
 
@@ -161,9 +161,9 @@ def hessian_band(
     band = jnp.concatenate([diagonal(k) for k in range(bandwidth + 1)])
 
     eps = float(jnp.finfo(x.dtype).eps)
-    terms = (band_product(jnp.abs(band), sizes) + slopes) * sizes
+    terms = (banded_product(jnp.abs(band), sizes) + slopes) * sizes
     largest = jnp.max(jnp.where(jnp.isfinite(terms), terms, 0))
-    errors = jax.vmap(band_product, (None, 0))(band, tests) - products[count:]
+    errors = jax.vmap(banded_product, (None, 0))(band, tests) - products[count:]
     mismatch = jnp.sum(jnp.abs(errors), axis=0) * sizes
     is_wider = mismatch > _OWN_MARGIN * eps**0.5 * terms + _LARGEST_MARGIN * eps * largest
     # A second derivative may be infinite at a point, as for |x|^1.5, where the first is not.

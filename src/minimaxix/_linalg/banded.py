@@ -25,7 +25,7 @@ def shifted(array: Array, by: int) -> Array:
 
 
 @staging.traced_once
-def band_product(band: Array, vector: Array) -> Array:
+def banded_product(band: Array, vector: Array) -> Array:
     """The symmetric matrix `band` times `vector`."""
     product = band[0] * vector
     for k in range(1, len(band)):
@@ -33,7 +33,7 @@ def band_product(band: Array, vector: Array) -> Array:
     return product
 
 
-class BandFactor(NamedTuple):
+class BandedFactor(NamedTuple):
     """B + R' R = L M_1 ... M_k D M_k' ... M_1' L', for a band B and k dense rows R.
 
     Each M is unit lower triangular, with the entries `left[i] * right[j]` below its diagonal: the
@@ -47,7 +47,7 @@ class BandFactor(NamedTuple):
     pivots: Array
 
     @classmethod
-    def of(cls, band: Array, rows: Array) -> "BandFactor":
+    def of(cls, band: Array, rows: Array) -> "BandedFactor":
         lower, pivots = _eliminate(band)
         if not len(rows):
             return cls(lower, rows, rows, pivots)

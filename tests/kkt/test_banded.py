@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import minimaxix as mx
 from minimaxix._api.task import prepare
 from minimaxix._kkt.banded import BandedSystem
-from minimaxix._linalg.band import BandFactor
+from minimaxix._linalg.banded import BandedFactor
 from minimaxix._tracing.program import Layout
 
 
@@ -26,7 +26,7 @@ def flat_problem(fun, x, **options):
 @jax.jit
 def factor_and_solve(matrix, rows, right):
     band = jnp.stack([jnp.pad(jnp.diagonal(matrix, k), (0, k)) for k in range(3)])
-    factor = BandFactor.of(band, rows)
+    factor = BandedFactor.of(band, rows)
     return factor.is_valid, factor.solve(right)
 
 
