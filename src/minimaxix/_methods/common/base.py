@@ -1,6 +1,6 @@
 """What the published methods have in common as methods."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -10,6 +10,7 @@ from ..._optimality.report import Report
 from ..protocol import Method
 from .multipliers import stacked
 from .rows import Model
+from .settings import check_fields
 
 # Convergence is linear, so each digit costs as many steps as the last: fewer are asked for than
 # of a Newton method.
@@ -26,6 +27,19 @@ class PublishedMethod(Method):
     # An early working set can take dozens of short steps to change.
     patience = 60
     _default_tols = _TOL_FLOAT64, _TOL_FLOAT32
+    _takes_equalities: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    def check(self, problem: Problem) -> None:
+        if problem.n_eq and not self._takes_equalities:
+            raise ValueError(
+                f"{type(self).__name__} cannot take eq: it moves through the interior of the"
+                " feasible set, and an equality leaves none. Use method=mx.InteriorPoint() or"
+                " mx.AdaptiveNCP()."
+            )
+        super().check(problem)
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return Evaluations(values=1)
@@ -34,21 +48,7 @@ class PublishedMethod(Method):
         return _MAX_STEPS
 
 
-def report(
-    problem: Problem,
-    model: Model,
-    multipliers: Array,
-    evaluations: Evaluations,
-    stalled: Array,
-    infeasible: Array | bool = False,
-) -> Report:
-    """The report on the model's point, given unscaled multipliers of the one-sided rows."""
-    return Report(
-        x=model.x,
-        rows=model.rows,
-        multipliers=stacked(problem, multipliers),
-        jacobian=model.jacobian,
-        stalled=stalled,
-        infeasible=infeasible,
-        evaluations=evaluations,
-    )
+def report(problem: Problem, model: Model, mu: Array, used: Evaluations, **flags: Any) -> Report:
+    """The report on the model's point, given the unscaled multipliers `mu` of one-sided rows."""
+    point = model.x, model.rows, stacked(problem, mu)
+    return Report(*point, jacobian=model.jacobian, evaluations=used, **flags)

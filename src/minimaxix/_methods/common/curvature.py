@@ -25,7 +25,7 @@ _LEAST_EIGENVALUE = {64: 1e-5, 32: 1e-3}
 
 
 class Secant(NamedTuple):
-    """What the last step left for the next H, unscaled."""
+    """The last point and its gradient, unscaled, from which the next H is formed."""
 
     x: Array
     weights: Array  # clipped multipliers of the one-sided rows
@@ -48,9 +48,10 @@ class Metric(NamedTuple):
         """W for the scaled objective. In the variables W^-1 x, H is the identity."""
         return self.inverse_factor * jnp.sqrt(model.scales[0])
 
-    def decrements(self, model: Model) -> Array:
-        """For each row, its squared Newton decrement g'H^-1 g."""
-        return jnp.sum((model.gradients @ self.inverse_factor) ** 2, axis=1)
+    def scaled(self, model: Model, is_objective: Array) -> Model:
+        """The model with its rows scaled, given their squared Newton decrements g'H^-1 g."""
+        decrements = jnp.sum((model.gradients @ self.inverse_factor) ** 2, axis=1)
+        return model.rescaled(row_scales(model, is_objective, decrements))
 
 
 def first_secant(hessian: Hessian, x: Array, weights: Array, *, scaled: bool = True) -> Secant:
@@ -115,11 +116,13 @@ def _least_eigenvalue(model: Model) -> float:
 
 
 def _damped_bfgs(matrix: Array, step: Array, change: Array) -> Array:
-    image = matvec(matrix, step)
-    old, new = jnp.sum(step * image), jnp.sum(step * change)
+    product = matvec(matrix, step)
+    old, new = jnp.sum(step * product), jnp.sum(step * change)
     share = jnp.where(new >= _POWELL_DAMPING * old, 1, (1 - _POWELL_DAMPING) * old / (old - new))
-    change = share * change + (1 - share) * image
+    change = share * change + (1 - share) * product
     updated = (
-        matrix - jnp.outer(image, image / old) + jnp.outer(change, change / jnp.sum(step * change))
+        matrix
+        - jnp.outer(product, product / old)
+        + jnp.outer(change, change / jnp.sum(step * change))
     )
     return select(jnp.all(jnp.isfinite(updated)), updated, matrix)

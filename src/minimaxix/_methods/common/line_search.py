@@ -29,10 +29,8 @@ class Trial(NamedTuple):
 def attempt(problem: Problem, model: Model, direction: Array, length: Array) -> Trial:
     """One evaluation, at that length along the direction; `accepted` if all is finite there."""
     step = length * direction
-    if problem.lower is not None:
-        step = jnp.maximum(step, _FRACTION_TO_BOUNDARY * (problem.lower - model.x))
-    if problem.upper is not None:
-        step = jnp.minimum(step, _FRACTION_TO_BOUNDARY * (problem.upper - model.x))
+    if problem.has_bounds:
+        step = jnp.clip(step, *(_FRACTION_TO_BOUNDARY * (b - model.x) for b in problem.bounds()))
     x = problem.clip(model.x + step)
     rows = problem.rows(x)
     finite = jnp.all(jnp.isfinite(rows)) & jnp.all(jnp.isfinite(x))
@@ -72,10 +70,10 @@ def backtrack(
         trial = attempt(problem, model, direction, length)
         return factor * length, trial._replace(accepted=trial.accepted & accepts(trial)), tried + 1
 
-    stay = Trial(jnp.zeros((), dtype), model.x, model.rows, model.values, jnp.array(False))
+    no_step = Trial(jnp.zeros((), dtype), model.x, model.rows, model.values, jnp.array(False))
     _, last, tried = lax.while_loop(
         lambda carry: usable & ~carry[1].accepted & (carry[0] > limit),
         shorten,
-        (first, stay, jnp.int32(0)),
+        (first, no_step, jnp.int32(0)),
     )
-    return select(last.accepted, last, stay), tried
+    return select(last.accepted, last, no_step), tried

@@ -19,10 +19,10 @@ from ..._linalg.products import matvec, vecmat
 from ..._model.problem import Problem
 from .rows import count
 
-# At a vertex n rows meet. There is room for twice as many, for those about to enter, and for
-# these besides, so that a small problem is never cut.
+# The working set holds the n rows of a vertex, n more that are about to enter, and this many
+# besides, so that all the rows of a small problem fit.
 _SPARE_SLOTS = 16
-_ROUNDINGS = 16  # in a pivot, which is a squared length less a sum of squares
+_ROUNDINGS = 16  # machine epsilons of error in a pivot: a squared length less a sum of squares
 _LEAST_PIVOT = 4  # times that error: a smaller pivot has no correct digit
 _PASSES = 2  # forming A'A squares the condition number; one iterative refinement wins that back
 
@@ -47,8 +47,8 @@ class Pivots(NamedTuple):
         return 2 * jnp.log(jnp.diag(self.factor))
 
 
-class System(NamedTuple):
-    """A factorised system."""
+class Factorisation(NamedTuple):
+    """The system on the chosen columns, ready for any right-hand side."""
 
     pivots: Pivots
     columns: Array
@@ -78,7 +78,6 @@ def choose(
     gaps: Array,
     candidates: Array,
     slots: int,
-    *,
     independence: float = 0.0,
     by_gap: bool = False,
 ) -> Pivots:
@@ -123,9 +122,11 @@ def choose(
 
 def factorise(
     columns: Array, diagonal: Array, gaps: Array, candidates: Array, slots: int
-) -> System:
+) -> Factorisation:
     """The system on as many of the candidates as are independent and fit."""
     pivots = choose(columns, diagonal, gaps, candidates, slots)
     kept = jnp.where(pivots.filled[:, None], columns[pivots.indices], 0)
     inverse = solve_triangular(pivots.factor, jnp.eye(slots, dtype=columns.dtype))
-    return System(pivots, kept, jnp.where(pivots.filled, diagonal[pivots.indices], 0), inverse)
+    return Factorisation(
+        pivots, kept, jnp.where(pivots.filled, diagonal[pivots.indices], 0), inverse
+    )

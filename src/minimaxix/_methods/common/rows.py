@@ -58,7 +58,7 @@ def one_sided(problem: Problem, x: Array, rows: Array) -> Array:
 
 
 def floored(values: Array) -> Array:
-    """Rows padded with a huge negative number must keep a finite square in a small scale."""
+    """A floor under rows padded with a huge negative number, so that their squares stay finite."""
     return jnp.maximum(values, -(float(jnp.finfo(values.dtype).max) ** 0.5))
 
 

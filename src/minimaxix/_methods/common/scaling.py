@@ -2,7 +2,7 @@
 
 The papers add multipliers to function values, and use radii near 1. That suits an objective that
 a long step changes by 1 to about 100, under constraints that change no faster than it does, so
-that their multipliers are not small. A row outside its range is brought to the edge.
+that their multipliers are not small. A row outside its range is scaled to the nearer end.
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ _LARGEST_VARIATION = 100.0  # the upper end of the objective's range
 # A constraint may vary this many times less than the objective. Its multiplier is then large,
 # which does less harm than a small one.
 _CONSTRAINT_RANGE = 1000.0
-_LARGEST_BALANCE = 100.0  # multipliers that vanish must not take the constraints' scales with them
+_LARGEST_BALANCE = 100.0  # limits the factor of `balanced`, since multipliers may tend to zero
 
 
 def sizes(x: Array) -> Array:

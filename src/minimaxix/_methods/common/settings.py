@@ -1,23 +1,27 @@
-"""Checks of the methods' settings, and of the problems that they are given."""
+"""The ranges of the methods' settings, and their checks."""
 
+import dataclasses
 import math
 import numbers
-from typing import Any
-
-from ..._model.problem import Problem
+from typing import Any, Literal, get_args, get_origin
 
 
-def check_range(
-    method: Any, field: str, low: float, high: float = math.inf, *, closed: bool = False
-) -> None:
-    """The field must be a number above `low`, or equal to it if `closed`, and below `high`."""
-    value = getattr(method, field)
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and (low < value < high or (closed and value == low))):
-        wanted = f"of at least {low:g}" if closed else f"above {low:g}"
-        _refuse(method, field, f"a number {wanted}" + (f" and below {high:g}" * (high < math.inf)))
-    # A NumPy scalar would widen float32 arithmetic.
-    object.__setattr__(method, field, float(value))
+def number(default: float, low: float = 0, high: float = math.inf, *, closed: bool = False) -> Any:
+    """A field for a number above `low`, or equal to it if `closed`, and below `high`."""
+    return dataclasses.field(default=default, metadata={"range": (low, high, closed)})
+
+
+def check_fields(method: Any) -> None:
+    """Check each field that is a `number`, and each whose type is `int` or a `Literal`."""
+    for setting in dataclasses.fields(method):
+        name, value = setting.name, getattr(method, setting.name)
+        is_choice, choices = get_origin(setting.type) is Literal, get_args(setting.type)
+        if "range" in setting.metadata:
+            _check_range(method, name, *setting.metadata["range"])
+        elif setting.type is int:
+            check_count(method, name)
+        elif is_choice and not (isinstance(value, str) and value in choices):
+            _refuse(method, name, " or ".join(map(repr, choices)))
 
 
 def check_count(method: Any, field: str) -> None:
@@ -26,18 +30,14 @@ def check_count(method: Any, field: str) -> None:
         _refuse(method, field, "a whole number from 1 up")
 
 
-def check_choice(method: Any, field: str, *choices: str) -> None:
+def _check_range(method: Any, field: str, low: float, high: float, closed: bool) -> None:
     value = getattr(method, field)
-    if not (isinstance(value, str) and value in choices):
-        _refuse(method, field, " or ".join(map(repr, choices)))
-
-
-def refuse_equalities(method: Any, problem: Problem) -> None:
-    if problem.n_eq:
-        raise ValueError(
-            f"{type(method).__name__} cannot take eq: it moves through the interior of the feasible"
-            " set, and an equality leaves none. Use method=mx.InteriorPoint() or mx.AdaptiveNCP()."
-        )
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and (low < value < high or (closed and value == low))):
+        wanted = f"of at least {low:g}" if closed else f"above {low:g}"
+        _refuse(method, field, f"a number {wanted}" + (f" and below {high:g}" * (high < math.inf)))
+    # A NumPy scalar would widen float32 arithmetic.
+    object.__setattr__(method, field, float(value))
 
 
 def _refuse(method: Any, field: str, wanted: str) -> None:

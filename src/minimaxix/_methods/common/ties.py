@@ -18,7 +18,7 @@ _OVER_RELAXATION = 1.5
 
 
 def is_tied(model: Model, direction: Array, gaps: Array) -> Array:
-    """The rows whose gap a step that is lost in half the digits of the direction could close."""
+    """The rows whose gap a step of sqrt(eps) times the direction could close."""
     slopes = jnp.linalg.norm(model.gradients, axis=1) * jnp.linalg.norm(direction)
     return gaps <= float(jnp.finfo(gaps.dtype).eps) ** 0.5 * slopes
 

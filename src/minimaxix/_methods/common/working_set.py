@@ -12,8 +12,8 @@ from jax import Array
 _ROUNDINGS = 8  # by which two copies of one gradient may differ, after scaling and whitening
 
 
-class Standing(NamedTuple):
-    """Where each one-sided row stands."""
+class Ranking(NamedTuple):
+    """The leader, and the distance of each one-sided row from being active."""
 
     leader: Array  # the first row that attains the maximum: l_k, and Han's j_k
     others: Array  # a mask of the other rows of the objective
@@ -38,23 +38,20 @@ class Standing(NamedTuple):
         return self.others.astype(self.gaps.dtype) if shares is None else shares
 
 
-class Complementarity(NamedTuple):
-    """What Ma and Jian make of the multipliers of their first system."""
-
-    error: Array  # omega + omega-bar^2, which is zero if they are non-negative and complementary
-    targets: Array  # v: a row with a negative multiplier is to fall, and any other to close its gap
-
-
-def standing(values: Array, is_objective: Array, levels: Array | float = 0.0) -> Standing:
+def rank_rows(values: Array, is_objective: Array, levels: Array | float = 0.0) -> Ranking:
     """The rows of the objective bind at their maximum, and the others at `levels`."""
     leader = jnp.argmax(jnp.where(is_objective, values, -jnp.inf))
     others = is_objective & (jnp.arange(values.size) != leader)
-    return Standing(leader, others, jnp.where(is_objective, values[leader], levels) - values)
+    return Ranking(leader, others, jnp.where(is_objective, values[leader], levels) - values)
 
 
-def complementarity(at: Standing, multipliers: Array, gaps: Array) -> Complementarity:
-    """Ma's (14) and (18), which are Jian's (2.16) and the core of (2.19)."""
+def complementarity(ranking: Ranking, multipliers: Array, gaps: Array) -> tuple[Array, Array]:
+    """omega + omega-bar^2 and v: Ma's (14) and (18), and Jian's (2.16) and the core of (2.19).
+
+    The first is zero if the multipliers are non-negative and complementary. The second asks a row
+    with a negative multiplier to fall, and any other to close its gap.
+    """
     omega = jnp.sum(jnp.maximum(-multipliers, multipliers * gaps))
-    omega_bar = jnp.maximum(-at.completed(multipliers)[at.leader], 0)
-    targets = jnp.where(multipliers < 0, -1, gaps) + jnp.where(at.others, omega_bar, 0)
-    return Complementarity(omega + omega_bar**2, targets)
+    omega_bar = jnp.maximum(-ranking.completed(multipliers)[ranking.leader], 0)
+    targets = jnp.where(multipliers < 0, -1, gaps) + jnp.where(ranking.others, omega_bar, 0)
+    return omega + omega_bar**2, targets

@@ -11,12 +11,13 @@ from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common import curvature, line_search, linear_system, multipliers, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
 from ..common.rows import Model
 from ..common.scaling import row_scales, sizes
-from ..common.working_set import Standing, complementarity, standing
+from ..common.settings import number
+from ..common.working_set import Ranking, complementarity, rank_rows
 
 _PUBLISHED_MAX_STEPS = 150  # the paper's own limit
 _MAX_STEPS = 5000  # without curvature, a narrow valley takes thousands
@@ -36,17 +37,6 @@ class Phase(NamedTuple):
     is_one: Array  # x is infeasible
     objective: Array
     constraint: Array
-
-
-class Projection(NamedTuple):
-    """What Step 1 works out, in the variables for which H is the identity."""
-
-    system: linear_system.System
-    projected: Array  # -P g
-    mu: Array  # without the leader's
-    v: Array
-    rho: Array
-    varrho: Array  # F and the active constraints will fall at least this fast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,31 +63,19 @@ class GradientProjection(PublishedMethod):
         (True, -44.0)
     """
 
-    sufficient_decrease: float = 0.4
-    backtrack_factor: float = 0.4
-    working_radius: float = 7.0
-    gap_exponent: float = 1.0
-    step_exponent: float = 0.01
+    sufficient_decrease: float = number(0.4, high=1)
+    backtrack_factor: float = number(0.4, high=1)
+    working_radius: float = number(7.0)
+    gap_exponent: float = number(1.0, low=1, closed=True)
+    step_exponent: float = number(0.01)
     rules: Literal["corrected", "published"] = "corrected"
 
     patience: ClassVar[int] = 100  # a first-order method zigzags for longer
-
-    def __post_init__(self) -> None:
-        settings.check_range(self, "sufficient_decrease", 0, 1)
-        settings.check_range(self, "backtrack_factor", 0, 1)
-        settings.check_range(self, "working_radius", 0)
-        settings.check_range(self, "gap_exponent", 1, closed=True)
-        settings.check_range(self, "step_exponent", 0)
-        settings.check_choice(self, "rules", "corrected", "published")
 
     @classmethod
     def as_published(cls) -> "GradientProjection":
         """The printed rules, parameters and stopping test."""
         return cls(step_exponent=0.2, rules="published")
-
-    def check(self, problem: Problem) -> None:
-        settings.refuse_equalities(self, problem)
-        super().check(problem)
 
     def default_max_steps(self, dtype: Any) -> int:
         return _PUBLISHED_MAX_STEPS if self.rules == "published" else _MAX_STEPS
@@ -115,63 +93,55 @@ class GradientProjection(PublishedMethod):
         hessian = jnp.ones((), problem.dtype)  # H is this times the identity
         if self.rules == "corrected":
             model, hessian = _scaled(model, phase, state.secant, is_new_phase)
-        at = standing(model.values, phase.objective)
-        at = at._replace(gaps=jnp.where(phase.objective | phase.constraint, at.gaps, jnp.inf))
-        whitening = jnp.sqrt(model.scales[at.leader] / hessian)
+        # A row that has no part in this phase gets an infinite gap.
+        ranking = rank_rows(model.values, phase.objective, jnp.where(phase.constraint, 0, jnp.inf))
+        leader, _, gaps = ranking
+        whitening = jnp.sqrt(model.scales[leader] / hessian)
 
         # Step 1: the working set (4), the projection, and the identification functions.
-        working = at.within(jnp.where(is_new_phase, self.working_radius, state.radius))
-        projection = self._project(problem, whitening * model.gradients, at, working & problem.live)
-        # Step 2: the search direction.
-        d = whitening * self._direction(projection)
-        # Step 3: the line search.
-        trial, tried = self._line_search(problem, model, phase, at, d, projection.varrho)
+        radius = jnp.where(is_new_phase, self.working_radius, state.radius)
+        working, gradients = ranking.within(radius) & problem.live, whitening * model.gradients
+        diagonal = jnp.where(working, gaps, 0) ** self.gap_exponent  # (10)
+        columns, slots = ranking.columns(gradients), linear_system.capacity(problem)
+        system = linear_system.factorise(columns, diagonal, gaps, working, slots)
+        projected, mu = system.solve(-gradients[leader], jnp.zeros_like(diagonal))  # (8), (15)
+        error, v = complementarity(ranking, mu, diagonal)  # (14), (18)
+        rho = projected @ projected + error  # (13)
+        damping = rho**self.step_exponent
+        varrho = rho * damping / (1 + jnp.sum(jnp.abs(mu)))  # (17)
+        # Step 2: the direction (16). With a zero first side, the system applies Q' to the second.
+        correction, _ = system.solve(jnp.zeros_like(projected), damping * v - varrho)
+        d = whitening * (damping * projected + correction)
+        # Step 3: the line search. F and the active constraints fall at least at the rate varrho.
+        trial, tried = self._line_search(problem, model, phase, ranking, d, varrho)
         # Step 4: the update.
-        mu = at.completed(projection.mu)
-        estimate = model.unscaled(mu, at.leader)
+        mu = ranking.completed(mu)
+        estimate = model.unscaled(mu, leader)
         secant = curvature.secant(model, multipliers.clipped(estimate, phase.objective), hessian)
-        radius = jnp.minimum(self.working_radius, projection.varrho)  # (5)
+        radius = jnp.minimum(self.working_radius, varrho)  # (5)
         new = State(trial.x, trial.rows, secant, radius, phase.is_one)
 
         stalled = ~trial.accepted
         if self.rules == "published":
-            stalled |= ~phase.is_one & (projection.rho < PUBLISHED_TOL)
-        infeasible = phase.is_one & ~is_new_phase & _is_least(problem, model, phase, at, mu, trial)
+            stalled |= ~phase.is_one & (rho < PUBLISHED_TOL)
+        is_least = _is_least_violation(problem, model, phase, ranking, mu, trial)
+        infeasible, used = phase.is_one & ~is_new_phase & is_least, Evaluations(tried, 1)
         estimate = select(phase.is_one, multipliers.on_leader(problem, state.rows), estimate)
-        return new, report(problem, model, estimate, Evaluations(tried, 1), stalled, infeasible)
-
-    def _project(
-        self, problem: Problem, gradients: Array, at: Standing, working: Array
-    ) -> Projection:
-        diagonal = jnp.where(working, at.gaps, 0) ** self.gap_exponent  # (10)
-        slots = linear_system.capacity(problem)
-        system = linear_system.factorise(at.columns(gradients), diagonal, at.gaps, working, slots)
-        projected, mu = system.solve(-gradients[at.leader], jnp.zeros_like(diagonal))  # (8), (15)
-        error, v = complementarity(at, mu, diagonal)  # (14), (18)
-        rho = projected @ projected + error  # (13)
-        varrho = rho * rho**self.step_exponent / (1 + jnp.sum(jnp.abs(mu)))  # (17)
-        return Projection(system, projected, mu, v, rho, varrho)
-
-    def _direction(self, projection: Projection) -> Array:
-        """(16). With a zero first side, the system multiplies the second by Q'."""
-        system, projected, _, v, rho, varrho = projection
-        damping = rho**self.step_exponent
-        correction, _ = system.solve(jnp.zeros_like(projected), damping * v - varrho)
-        return damping * projected + correction
+        return new, report(problem, model, estimate, used, stalled=stalled, infeasible=infeasible)
 
     def _line_search(
-        self, problem: Problem, model: Model, phase: Phase, at: Standing, d: Array, varrho: Array
+        self, problem: Problem, model: Model, phase: Phase, ranking: Ranking, d: Array, rate: Array
     ) -> tuple[Trial, Array]:
         first, rounding = jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
         if self.rules == "corrected":
-            rates = jnp.full_like(at.gaps, varrho)  # Lemma 2
+            rates = jnp.full_like(ranking.gaps, rate)  # Lemma 2
             slack = ties.slack(self.sufficient_decrease, rates)
-            d = ties.project(problem, model, d, at.gaps, -rates, slack)
-            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
+            d = ties.project(problem, model, d, ranking.gaps, -rates, slack)
+            first, rounding = line_search.first_length(model.x, d), model.rounding(ranking.leader)
 
         def accepts(trial: Trial) -> Array:
-            decrease = self.sufficient_decrease * trial.length * varrho
-            is_low = trial.values <= model.values[at.leader] - decrease + rounding  # (21)
+            decrease = self.sufficient_decrease * trial.length * rate
+            is_low = trial.values <= model.values[ranking.leader] - decrease + rounding  # (21)
             is_feasible = trial.values <= 0  # (22)
             return jnp.all((is_low | ~phase.objective) & (is_feasible | ~phase.constraint))
 
@@ -197,14 +167,14 @@ def _scaled(
     return model.rescaled(row_scales(model, phase.objective, decrements)), hessian
 
 
-def _is_least(
-    problem: Problem, model: Model, phase: Phase, at: Standing, mu: Array, trial: Trial
+def _is_least_violation(
+    problem: Problem, model: Model, phase: Phase, ranking: Ranking, mu: Array, trial: Trial
 ) -> Array:
     """Whether the violation has stopped falling, at a point where it is stationary."""
-    violation, weights = model.values[at.leader], multipliers.clipped(mu, phase.objective)
+    violation, weights = model.values[ranking.leader], multipliers.clipped(mu, phase.objective)
     slope = jnp.abs(vecmat(weights, model.gradients)) @ sizes(model.x)
-    gap = weights @ jnp.where(weights > 0, at.gaps, 0)
+    gap = weights @ jnp.where(weights > 0, ranking.gaps, 0)
     # Near a minimum the value errs by the square of the slope.
     is_stationary = slope + gap <= jnp.sqrt(problem.tol) * violation
     reached = jnp.max(jnp.where(phase.objective, trial.values, -jnp.inf))
-    return is_stationary & (violation - reached <= model.rounding(at.leader))
+    return is_stationary & (violation - reached <= model.rounding(ranking.leader))

@@ -11,12 +11,12 @@ from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common import curvature, line_search, linear_system, multipliers, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
 from ..common.rows import Model
-from ..common.scaling import row_scales
-from ..common.working_set import Standing, standing
+from ..common.settings import number
+from ..common.working_set import Ranking, rank_rows
 
 # A column with less than this share of its length orthogonal to the rest gets a huge multiplier.
 _INDEPENDENCE = 1e-2
@@ -33,16 +33,8 @@ class State(NamedTuple):
     secant: curvature.Secant
     epsilon: Array
     zeta: Array  # the bound that (23) puts on the next zeta
-    unit_eta: Array  # zeta has faded, and every eta is 1 from now on
+    unit_eta: Array  # zeta has become too small, and every eta is 1 from now on
     was_short: Array  # the last step met stopping rule (b)
-
-
-class WorkingSet(NamedTuple):
-    """The result of the pivoting operation."""
-
-    members: Array
-    epsilon: Array
-    log_determinant: Array  # of N'N, for the members' normalised gradients N
 
 
 class Direction(NamedTuple):
@@ -50,7 +42,7 @@ class Direction(NamedTuple):
     multipliers: Array  # of (LS1), with the leader's
     eta: Array
     zeta: Array  # the bound on the next one
-    is_pitfall: Array  # the case of Remark 5
+    needs_halving: Array  # the case of Remark 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,17 +67,10 @@ class QPFree(PublishedMethod):
     """
 
     hessian: curvature.Hessian = "exact"
-    sufficient_decrease: float = 0.2
-    backtrack_factor: float = 0.6
-    working_radius: float = 1.2
+    sufficient_decrease: float = number(0.2, high=0.5)
+    backtrack_factor: float = number(0.6, high=1)
+    working_radius: float = number(1.2)
     rules: Literal["corrected", "published"] = "corrected"
-
-    def __post_init__(self) -> None:
-        settings.check_choice(self, "hessian", "exact", "bfgs")
-        settings.check_range(self, "sufficient_decrease", 0, 0.5)
-        settings.check_range(self, "backtrack_factor", 0, 1)
-        settings.check_range(self, "working_radius", 0)
-        settings.check_choice(self, "rules", "corrected", "published")
 
     @classmethod
     def as_published(cls) -> "QPFree":
@@ -111,62 +96,56 @@ class QPFree(PublishedMethod):
         return State(x, f, secant, epsilon, zeta, no, no)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        model, is_component = (
-            rows.linearise(problem, state.x, state.rows),
-            rows.is_component(problem),
-        )
+        model = rows.linearise(problem, state.x, state.rows)
         metric = curvature.metric(problem, model, state.secant)
+        is_component = rows.is_component(problem)
         if self.rules == "corrected":
-            model = model.rescaled(row_scales(model, is_component, metric.decrements(model)))
-        at = standing(model.values, is_component)
+            model = metric.scaled(model, is_component)
+        ranking = rank_rows(model.values, is_component)
 
         # Step 1: the epsilon-active set.
-        working = self._pivoting_operation(problem, model, at, state)
+        members, epsilon, rho = self._pivoting_operation(problem, model, ranking, state)
         # Step 2: zeta, by (23).
-        zeta = jnp.minimum(_rho(model, at, working), state.zeta)
+        zeta = jnp.minimum(rho, state.zeta)
         # Steps 3 and 4: the two linear systems.
         whitening = metric.whitening(model)
-        direction = _direction(problem, model, at, working, whitening, zeta, state.unit_eta)
+        direction = _direction(problem, model, ranking, members, whitening, zeta, state.unit_eta)
         # Step 5: the line search.
-        trial, tried = self._line_search(problem, model, at, working, direction)
+        trial, tried = self._line_search(problem, model, ranking, members, direction)
         # Step 6: the update. H follows in the next step, which has the new gradients.
         weights = multipliers.clipped(direction.multipliers, is_component)
         secant = curvature.secant(model, weights, metric.estimate)
-        new = state._replace(
-            x=trial.x, rows=trial.rows, secant=secant, epsilon=working.epsilon, zeta=direction.zeta
-        )
 
         if self.rules == "published":
-            is_short = jnp.linalg.norm(direction.d) <= PUBLISHED_TOL  # stopping rule (a)
-            new = new._replace(was_short=jnp.linalg.norm(trial.x - state.x) <= PUBLISHED_TOL)
-            stalled = ~trial.accepted | is_short | state.was_short
-        else:
-            new = self._adapt(new, model.gradients[at.leader], direction, trial)
+            unit_eta, is_short = state.unit_eta, jnp.linalg.norm(trial.x - state.x) <= PUBLISHED_TOL
+            vanishes = jnp.linalg.norm(direction.d) <= PUBLISHED_TOL  # stopping rule (a)
+            stalled = ~trial.accepted | vanishes | state.was_short
+        else:  # the paper can only ever lower epsilon and eta
+            gradient = model.gradients[ranking.leader]
+            decrease = jnp.abs(gradient @ direction.d)
+            epsilon = jnp.minimum(self.working_radius, _RADIUS_IN_DECREASES * decrease)
+            is_jammed = (direction.zeta * jnp.linalg.norm(gradient) < _LEAST_ETA) | ~trial.accepted
+            unit_eta, is_short = state.unit_eta | is_jammed, state.was_short
             stalled = ~trial.accepted & state.unit_eta
-        evaluations = Evaluations(tried, 1, metric.hessians)
-        return new, report(problem, model, direction.multipliers, evaluations, stalled)
+        new = State(trial.x, trial.rows, secant, epsilon, direction.zeta, unit_eta, is_short)
+        used = Evaluations(tried, 1, metric.hessians)
+        return new, report(problem, model, direction.multipliers, used, stalled=stalled)
 
     def _pivoting_operation(
-        self, problem: Problem, model: Model, at: Standing, state: State
-    ) -> WorkingSet:
-        """The nearly active components that have independent columns."""
-        gaps, epsilon = at.gaps, state.epsilon
-        norms, differences = jnp.linalg.norm(model.gradients, axis=1), at.columns(model.gradients)
-        near = at.within(epsilon) & problem.live  # (16)
+        self, problem: Problem, model: Model, ranking: Ranking, state: State
+    ) -> tuple[Array, Array, Array]:
+        """The nearly active components that have independent columns, epsilon, and rho."""
+        gaps, epsilon, differences = ranking.gaps, state.epsilon, ranking.columns(model.gradients)
+        norms = jnp.linalg.norm(model.gradients, axis=1)
+        near = ranking.within(epsilon) & problem.live  # (16)
         independence = 0.0
         if self.rules == "corrected":
             independence = _INDEPENDENCE
-            # Holding a copy of the leader level would hold the leader level too.
+            # To keep a near copy of the leader constant would keep the leader from falling.
             near &= state.unit_eta | (jnp.linalg.norm(differences, axis=1) > independence * norms)
-        pivots = linear_system.choose(
-            select(state.unit_eta, differences, model.gradients),
-            jnp.zeros_like(gaps),
-            gaps,
-            near,
-            linear_system.capacity(problem, problem.n),
-            independence=independence,
-            by_gap=True,
-        )
+        columns = select(state.unit_eta, differences, model.gradients)
+        slots, zero = linear_system.capacity(problem, problem.n), jnp.zeros_like(gaps)
+        pivots = linear_system.choose(columns, zero, gaps, near, slots, independence, by_gap=True)
         members = pivots.spread(jnp.ones((), gaps.dtype), gaps) > 0
         logs = jnp.where(members, pivots.spread(pivots.log_determinants(), gaps), -jnp.inf)
         if self.rules == "published":
@@ -177,91 +156,74 @@ class QPFree(PublishedMethod):
 
             epsilon = lax.while_loop(too_wide, lambda epsilon: epsilon / 2, epsilon)
             members &= gaps <= epsilon
+        # (14), in logarithms, since its numerator can underflow and its denominator overflow.
         log_determinant = jnp.sum(jnp.where(members, logs - 2 * jnp.log(norms), 0))
-        return WorkingSet(members, epsilon, log_determinant)
+        log_norm = jnp.log(jnp.linalg.norm(model.gradients[ranking.leader]))
+        log_denominator = jnp.logaddexp(jnp.sum(members, dtype=gaps.dtype) + log_norm, 0)
+        return members, epsilon, jnp.exp(log_determinant - log_denominator)
 
     def _line_search(
-        self,
-        problem: Problem,
-        model: Model,
-        at: Standing,
-        working: WorkingSet,
-        direction: Direction,
+        self, problem: Problem, model: Model, ranking: Ranking, members: Array, direction: Direction
     ) -> tuple[Trial, Array]:
         d, first, rounding = direction.d, jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype)
         rates = matvec(model.gradients, d)
         if self.rules == "published":
-            slope = jnp.max(jnp.where(at.gaps == 0, rates, -jnp.inf))  # (12)
+            slope = jnp.max(jnp.where(ranking.gaps == 0, rates, -jnp.inf))  # (12)
         else:
             # Components just below the maximum fall at only eta times the leader's rate.
-            least_eta = jnp.min(direction.eta, where=working.members, initial=1)
-            tied = working.members & (at.gaps == 0)
+            least_eta = jnp.min(direction.eta, where=members, initial=1)
+            tied = members & (ranking.gaps == 0)
             slope = jnp.max(jnp.where(tied, rates, -jnp.inf))
-            slope = jnp.maximum(slope, least_eta * rates[at.leader])
+            slope = jnp.maximum(slope, least_eta * rates[ranking.leader])
             slopes = jnp.full_like(rates, slope)
-            d = ties.project(problem, model, d, at.gaps, slopes, _TIE_SLACK * jnp.abs(slopes))
-            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
+            d = ties.project(problem, model, d, ranking.gaps, slopes, _TIE_SLACK * jnp.abs(slopes))
+            first, rounding = line_search.first_length(model.x, d), model.rounding(ranking.leader)
 
         def accepts(trial: Trial) -> Array:  # (29)
             change = self.sufficient_decrease * trial.length * jnp.minimum(slope, 0)
-            return jnp.max(trial.values) <= model.values[at.leader] + change + rounding
+            return jnp.max(trial.values) <= model.values[ranking.leader] + change + rounding
 
         return line_search.backtrack(problem, model, d, accepts, self.backtrack_factor, first)
-
-    def _adapt(self, state: State, gradient: Array, direction: Direction, trial: Trial) -> State:
-        """The corrected rules for epsilon and eta, which the paper can only ever lower."""
-        decrease = jnp.abs(gradient @ direction.d)
-        has_faded = direction.zeta * jnp.linalg.norm(gradient) < _LEAST_ETA
-        return state._replace(
-            epsilon=jnp.minimum(self.working_radius, _RADIUS_IN_DECREASES * decrease),
-            unit_eta=state.unit_eta | has_faded | ~trial.accepted,
-        )
-
-
-def _rho(model: Model, at: Standing, working: WorkingSet) -> Array:
-    """(14), in logarithms, since its numerator can underflow and its denominator overflow."""
-    size = jnp.sum(working.members, dtype=model.x.dtype)
-    log_norm = jnp.log(jnp.linalg.norm(model.gradients[at.leader]))
-    return jnp.exp(working.log_determinant - jnp.logaddexp(size + log_norm, 0))
 
 
 def _direction(
     problem: Problem,
     model: Model,
-    at: Standing,
-    working: WorkingSet,
+    ranking: Ranking,
+    members: Array,
     whitening: Array,
     zeta: Array,
     unit_eta: Array,
 ) -> Direction:
     gradients, norms = model.gradients @ whitening, jnp.linalg.norm(model.gradients, axis=1)
-    slots, zero = linear_system.capacity(problem, problem.n), jnp.zeros_like(at.gaps)
+    leader, _, gaps = ranking
+    slots, zero = linear_system.capacity(problem, problem.n), jnp.zeros_like(gaps)
 
     def solve(zeta: Array) -> Direction:
-        eta = jnp.where(working.members, jnp.where(unit_eta, 1, zeta * norms), 0)
-        columns = at.columns(gradients, eta)  # (17)
-        system = linear_system.factorise(columns, zero, at.gaps, working.members, slots)  # (25)
-        d0, lambda0 = system.solve(-gradients[at.leader], zero)  # Step 3: (24)
-        completed = at.completed(lambda0, eta)
-        v = jnp.where(lambda0 < 0, lambda0, lambda0 * at.gaps)  # (27)
-        targets = select(unit_eta, _gap_targets(system, lambda0, completed[at.leader], at.gaps), v)
-        d, lambda1 = system.solve(-gradients[at.leader], targets)  # Step 4: (26)
+        eta = jnp.where(members, jnp.where(unit_eta, 1, zeta * norms), 0)
+        columns = ranking.columns(gradients, eta)  # (17)
+        system = linear_system.factorise(columns, zero, gaps, members, slots)  # (25)
+        d0, lambda0 = system.solve(-gradients[leader], zero)  # Step 3: (24)
+        completed = ranking.completed(lambda0, eta)
+        v = jnp.where(lambda0 < 0, lambda0, lambda0 * gaps)  # (27)
+        targets = select(unit_eta, _gap_targets(system, lambda0, completed[leader], gaps), v)
+        d, lambda1 = system.solve(-gradients[leader], targets)  # Step 4: (26)
         d0, d = matvec(whitening, d0), matvec(whitening, d)
-        is_pitfall = (jnp.linalg.norm(d) <= PUBLISHED_TOL) & (jnp.sum(eta * lambda1) > 1)  # (28)
+        needs_halving = (jnp.linalg.norm(d) <= PUBLISHED_TOL) & (jnp.sum(eta * lambda1) > 1)  # (28)
         bound = jnp.minimum(zeta, jnp.linalg.norm(d0) + jnp.linalg.norm(v))  # (23)
-        return Direction(d, completed, eta, bound, is_pitfall & ~unit_eta)
+        return Direction(d, completed, eta, bound, needs_halving & ~unit_eta)
 
     # Remark 5: where d vanishes but the leader's multiplier is negative, halve zeta and repeat.
     blank = Direction(jnp.zeros_like(model.x), zero, zero, zeta, jnp.array(True))
     return lax.while_loop(
-        lambda carry: problem.live & carry[2].is_pitfall & (carry[0] <= _HALVINGS),
+        lambda carry: problem.live & carry[2].needs_halving & (carry[0] <= _HALVINGS),
         lambda carry: (carry[0] + 1, carry[1] / 2, solve(carry[1])),
         (jnp.int32(0), zeta, blank),
     )[2]
 
 
 def _gap_targets(
-    system: linear_system.System, lambda0: Array, of_leader: Array, gaps: Array
+    system: linear_system.Factorisation, lambda0: Array, of_leader: Array, gaps: Array
 ) -> Array:
     """What takes the place of (27) once every eta is 1.
 

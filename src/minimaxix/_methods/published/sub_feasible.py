@@ -10,12 +10,14 @@ from ..._linalg.products import matvec
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, settings, ties
+from ..common import curvature, line_search, linear_system, multipliers, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
+from ..common.linear_system import Factorisation
 from ..common.rows import Model
-from ..common.scaling import balanced, row_scales
-from ..common.working_set import Standing, complementarity, standing
+from ..common.scaling import balanced
+from ..common.settings import number
+from ..common.working_set import Ranking, complementarity, rank_rows
 
 
 class State(NamedTuple):
@@ -59,32 +61,18 @@ class SubFeasible(PublishedMethod):
     """
 
     hessian: curvature.Hessian = "exact"
-    sufficient_decrease: float = 0.5
-    backtrack_factor: float = 0.5
-    correction_weight: float = 0.19
-    step_exponent: float = 0.01
-    violation_weight: float = 12.0
-    working_radius: float = 10.0
+    sufficient_decrease: float = number(0.5, high=1)
+    backtrack_factor: float = number(0.5, high=1)
+    correction_weight: float = number(0.19, high=0.5)
+    step_exponent: float = number(0.01)
+    violation_weight: float = number(12.0)
+    working_radius: float = number(10.0)
     rules: Literal["corrected", "published"] = "corrected"
-
-    def __post_init__(self) -> None:
-        settings.check_choice(self, "hessian", "exact", "bfgs")
-        settings.check_range(self, "sufficient_decrease", 0, 1)
-        settings.check_range(self, "backtrack_factor", 0, 1)
-        settings.check_range(self, "correction_weight", 0, 0.5)
-        settings.check_range(self, "step_exponent", 0)
-        settings.check_range(self, "violation_weight", 0)
-        settings.check_range(self, "working_radius", 0)
-        settings.check_choice(self, "rules", "corrected", "published")
 
     @classmethod
     def as_published(cls) -> "SubFeasible":
         """The printed rules, parameters and stopping test."""
         return cls(hessian="bfgs", rules="published")
-
-    def check(self, problem: Problem) -> None:
-        settings.refuse_equalities(self, problem)
-        super().check(problem)
 
     def init(self, problem: Problem, x: Array) -> State:
         """Step 0."""
@@ -95,27 +83,33 @@ class SubFeasible(PublishedMethod):
         return State(x, values, secant, epsilon, epsilon)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        model, is_component = (
-            rows.linearise(problem, state.x, state.rows),
-            rows.is_component(problem),
-        )
+        model = rows.linearise(problem, state.x, state.rows)
         metric = curvature.metric(problem, model, state.secant)
+        is_component = rows.is_component(problem)
         if self.rules == "corrected":
-            model = model.rescaled(row_scales(model, is_component, metric.decrements(model)))
+            model = metric.scaled(model, is_component)
             model = balanced(problem, model, state.secant.weights)
-        phi = jnp.max(model.values[problem.n_components :], initial=0)
-        at = standing(model.values, is_component, jnp.where(model.values > 0, phi, 0))  # (2.8)
+        phi = jnp.max(model.values[problem.n_components :], initial=0)  # for the gaps of (2.8)
+        ranking = rank_rows(model.values, is_component, jnp.where(model.values > 0, phi, 0))
 
         # Step 1: the working set, by (2.2) to (2.4).
-        working = at.within(jnp.minimum(state.epsilon, state.rho)) & problem.live
-        # Step 2: the search direction.
+        working = ranking.within(jnp.minimum(state.epsilon, state.rho)) & problem.live
+        # Step 2: the matrix (2.10), and the search direction.
+        columns, gaps, epsilon = ranking.columns(model.gradients), ranking.gaps, state.epsilon
+        diagonal, slots = gaps, linear_system.capacity(problem)  # (2.6)
+        if self.rules == "published":
+            pivots = linear_system.choose(columns, jnp.zeros_like(gaps), gaps, working, slots)
+            has_full_rank = pivots.size == jnp.sum(working & jnp.any(columns != 0, axis=1))
+            regular = has_full_rank & (jnp.sum(pivots.log_determinants()) >= jnp.log(epsilon))
+            diagonal = jnp.where(regular, 0, gaps)  # (2.7)
+            epsilon = jnp.where(regular, epsilon, epsilon / 2)  # (2.37)
         whitening = metric.whitening(model)
-        system, epsilon = self._factorise(problem, model, at, working, whitening, state.epsilon)
-        direction = self._direction(model, at, phi, whitening, system)
+        system = linear_system.factorise(columns @ whitening, diagonal, gaps, working, slots)
+        direction = self._direction(model, ranking, phi, whitening, system)
         # Step 3: the line search.
-        trial, tried = self._line_search(problem, model, at, phi, direction)
+        trial, tried = self._line_search(problem, model, ranking, phi, direction)
         # Step 4: the update. H follows in the next step, which has the new gradients.
-        estimate = model.unscaled(at.completed(direction.lambda0))
+        estimate = model.unscaled(ranking.completed(direction.lambda0))
         weights = multipliers.clipped(estimate, is_component)
         secant = curvature.secant(model, weights, metric.estimate)
         new = State(trial.x, trial.rows, secant, epsilon, direction.rho)
@@ -123,40 +117,17 @@ class SubFeasible(PublishedMethod):
         stalled = ~trial.accepted
         if self.rules == "published":
             stalled |= direction.rho < PUBLISHED_TOL
-        evaluations = Evaluations(tried, 1, metric.hessians)
-        return new, report(problem, model, estimate, evaluations, stalled)
-
-    def _factorise(
-        self,
-        problem: Problem,
-        model: Model,
-        at: Standing,
-        working: Array,
-        whitening: Array,
-        epsilon: Array,
-    ) -> tuple[linear_system.System, Array]:
-        """The matrix (2.10), and the next epsilon, which hangs on the same determinant."""
-        columns, diagonal = at.columns(model.gradients), at.gaps  # (2.6)
-        slots = linear_system.capacity(problem)
-        if self.rules == "published":
-            pivots = linear_system.choose(
-                columns, jnp.zeros_like(diagonal), at.gaps, working, slots
-            )
-            has_full_rank = pivots.size == jnp.sum(working & jnp.any(columns != 0, axis=1))
-            regular = has_full_rank & (jnp.sum(pivots.log_determinants()) >= jnp.log(epsilon))
-            diagonal = jnp.where(regular, 0, diagonal)  # (2.7)
-            epsilon = jnp.where(regular, epsilon, epsilon / 2)  # (2.37)
-        system = linear_system.factorise(columns @ whitening, diagonal, at.gaps, working, slots)
-        return system, epsilon
+        used = Evaluations(tried, 1, metric.hessians)
+        return new, report(problem, model, estimate, used, stalled=stalled)
 
     def _direction(
-        self, model: Model, at: Standing, phi: Array, whitening: Array, system: linear_system.System
+        self, model: Model, ranking: Ranking, phi: Array, whitening: Array, system: Factorisation
     ) -> Direction:
-        gradient, sigma = model.gradients[at.leader] @ whitening, self.correction_weight
+        gradient, sigma = model.gradients[ranking.leader] @ whitening, self.correction_weight
         # Substep 2.1.
-        d0, lambda0 = system.solve(-gradient, jnp.zeros_like(at.gaps))  # (2.15)
+        d0, lambda0 = system.solve(-gradient, jnp.zeros_like(ranking.gaps))  # (2.15)
         # Substep 2.2.
-        error, targets = complementarity(at, lambda0, at.gaps)  # (2.16)
+        error, targets = complementarity(ranking, lambda0, ranking.gaps)  # (2.16)
         rho = (jnp.abs(gradient @ d0) + error + phi) / (1 + jnp.abs(jnp.sum(lambda0)))  # (2.17)
         damping = rho**self.step_exponent
         mu = damping * (targets - rho) - self.violation_weight * phi  # (2.19)
@@ -166,7 +137,7 @@ class SubFeasible(PublishedMethod):
         return Direction(matvec(whitening, d), lambda0, rho)
 
     def _line_search(
-        self, problem: Problem, model: Model, at: Standing, phi: Array, direction: Direction
+        self, problem: Problem, model: Model, ranking: Ranking, phi: Array, direction: Direction
     ) -> tuple[Trial, Array]:
         alpha, sigma, r = self.sufficient_decrease, self.correction_weight, self.violation_weight
         m, damping = problem.n_components, direction.rho**self.step_exponent
@@ -181,20 +152,21 @@ class SubFeasible(PublishedMethod):
             slopes = jnp.where(is_component, ascent - descent, -restoration)
             slack = ties.slack(alpha, jnp.where(is_component, descent, restoration))
             # Dependent ties can make the two bounds contradict each other. While x is
-            # infeasible, the constraints then keep theirs, and F may rise as fast as it does.
-            yields = is_component & (phi > 0)
-            d = ties.project(problem, model, d, jnp.where(yields, jnp.inf, at.gaps), slopes, slack)
-            tied = yields & ties.is_tied(model, d, at.gaps)
+            # infeasible, only the constraints' bound is kept, and the search allows for F's rise.
+            is_exempt = is_component & (phi > 0)
+            gaps = jnp.where(is_exempt, jnp.inf, ranking.gaps)
+            d = ties.project(problem, model, d, gaps, slopes, slack)
+            tied = is_exempt & ties.is_tied(model, d, ranking.gaps)
             ascent = jnp.max(matvec(model.gradients, d) + descent, where=tied, initial=ascent)
-            first, rounding = line_search.first_length(model.x, d), model.rounding(at.leader)
+            first, rounding = line_search.first_length(model.x, d), model.rounding(ranking.leader)
 
         def accepts(trial: Trial) -> Array:
             t, f, c = trial.length, trial.values[:m], trial.values[m:]
-            enters = (phi > 0) & (t == first) & jnp.all(c <= 0)
-            highest = model.values[at.leader] + t * (ascent - alpha * descent) + rounding
+            becomes_feasible = (phi > 0) & (t == first) & jnp.all(c <= 0)
+            highest = model.values[ranking.leader] + t * (ascent - alpha * descent) + rounding
             is_low = jnp.max(f) <= highest  # (2.34)
             is_nearer = jnp.all(c <= jnp.maximum(0, phi - alpha * t * restoration))  # (2.35)
             keeps_count = jnp.sum(c <= 0) >= jnp.sum(model.values[m:] <= 0)  # (2.36)
-            return enters | (is_low & is_nearer & keeps_count)
+            return becomes_feasible | (is_low & is_nearer & keeps_count)
 
         return line_search.backtrack(problem, model, d, accepts, self.backtrack_factor, first)

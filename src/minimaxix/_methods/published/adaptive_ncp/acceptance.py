@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...common.line_search import Trial
 from .newton import PrimalDual
 
 LEAST_DELTA = 0.1  # a delta below 0, which (14) allows, would reward violation
@@ -13,6 +14,7 @@ LEAST_DELTA = 0.1  # a delta below 0, which (14) allows, would reward violation
 class Verdict(NamedTuple):
     """A trial point, and the kinds of step that it would be (Remark 2.2)."""
 
+    trial: Trial
     point: PrimalDual
     norm: Array  # of Phi_I
     is_phi_step: Array  # (10)

@@ -12,18 +12,20 @@ from ...._linalg.trees import select
 from ...._model.evaluations import Evaluations
 from ...._model.problem import Problem
 from ...._optimality.report import Report
-from ...common import curvature, line_search, multipliers, rows, settings
+from ...common import curvature, line_search, multipliers, rows
 from ...common.base import PublishedMethod, report
+from ...common.curvature import Metric
 from ...common.line_search import Trial
 from ...common.rows import Model
 from ...common.scaling import row_scales
+from ...common.settings import number
 from . import newton
 from .acceptance import LEAST_DELTA, Acceptance, Verdict
 from .newton import PrimalDual
 
 # Convergence is superlinear, so it can afford more digits and needs fewer steps than the others.
 _TOL_FLOAT64, _TOL_FLOAT32, _MAX_STEPS = 1e-7, 5e-5, 1000
-_SHORTEST_STEP = 1e-8  # mu moves even where x does not, so the search needs an end of its own
+_SHORTEST_STEP = 1e-8  # of the first; mu moves even where x does not, so x cannot end the search
 _MOST_FAILURES = 3  # failed searches in a row; by then a restart has nothing left to change
 # A stale h_max can allow short steps for ever, so a run of them leads to a restart too.
 _MOST_SHORT_STEPS, _SHORT_STEP = 5, 0.1
@@ -76,38 +78,21 @@ class AdaptiveNCP(PublishedMethod):
     """
 
     hessian: curvature.Hessian = "exact"
-    regularisation: float = 0.2
-    regularisation_exponent: float = 2.5
-    newton_weight: float = 0.5
-    descent_share: float = 0.5
-    switch_descent: float = 0.1
-    switch_residual: float = 0.95
-    residual_decrease: float = 0.9
-    ceiling_decrease: float = 0.95
-    sufficient_decrease: float = 0.1
-    max_residual_weight: float = 2.0
+    regularisation: float = number(0.2)
+    regularisation_exponent: float = number(2.5, low=1)
+    newton_weight: float = number(0.5, high=1)
+    descent_share: float = number(0.5, high=1)
+    switch_descent: float = number(0.1, high=1)
+    switch_residual: float = number(0.95, high=1)
+    residual_decrease: float = number(0.9, high=1)
+    ceiling_decrease: float = number(0.95, high=1)
+    sufficient_decrease: float = number(0.1, high=1)
+    max_residual_weight: float = number(2.0, low=LEAST_DELTA, closed=True)
     memory: int = 3
-    backtrack_factor: float = 0.5
+    backtrack_factor: float = number(0.5, high=1)
 
     _default_tols = _TOL_FLOAT64, _TOL_FLOAT32
-
-    def __post_init__(self) -> None:
-        settings.check_choice(self, "hessian", "exact", "bfgs")
-        settings.check_range(self, "regularisation", 0)
-        settings.check_range(self, "regularisation_exponent", 1)
-        settings.check_range(self, "max_residual_weight", LEAST_DELTA, closed=True)
-        settings.check_count(self, "memory")
-        for share in (
-            "newton_weight",
-            "descent_share",
-            "switch_descent",
-            "switch_residual",
-            "residual_decrease",
-            "ceiling_decrease",
-            "sufficient_decrease",
-            "backtrack_factor",
-        ):
-            settings.check_range(self, share, 0, 1)
+    _takes_equalities = True
 
     def default_max_steps(self, dtype: Any) -> int:
         return _MAX_STEPS
@@ -134,17 +119,22 @@ class AdaptiveNCP(PublishedMethod):
         descent, full = newton.solve(problem, model, metric.whitening(model), point, size, c)
         blend = self._blend(state.acceptance, descent, full)
         # Step 3.1: the Newton step, if it shrinks Phi.
-        whole = self._newton_step(problem, model, state, full, phi)
+        full_step = self._newton_step(problem, model, state, full, phi)
         # Step 3.2: otherwise, the nonmonotone line search.
-        searched, tried = self._line_search(problem, model, state, blend, skip=whole[0].accepted)
-        trial, verdict = select(whole[0].accepted, whole, searched)
+        judge = lambda trial: self._judge(problem, model, state, blend, trial)
+        accepts = lambda trial: judge(trial).is_acceptable  # (22), or (23) and (24)
+        first = jnp.where(full_step.trial.accepted, 0, line_search.first_length(model.x, blend.x))
+        trial, tried = line_search.backtrack(
+            problem, model, blend.x, accepts, self.backtrack_factor, first, _SHORTEST_STEP
+        )
+        verdict = select(full_step.trial.accepted, full_step, judge(trial))
         # Step 4: the update. B follows in the next step, which has the new gradients.
-        new = self._update(problem, model, metric, state, trial, verdict)
+        new = self._update(problem, model, metric, state, verdict)
 
         # Step 3.1 took the rows and a gradient of the Lagrangian.
-        evaluations = Evaluations(tried + 1, 2, metric.hessians)
+        used = Evaluations(tried + 1, 2, metric.hessians)
         stalled = new.failures >= _MOST_FAILURES
-        return new, report(problem, model, state.secant.weights, evaluations, stalled)
+        return new, report(problem, model, state.secant.weights, used, stalled=stalled)
 
     def _restart_if_due(self, problem: Problem, model: Model, state: State) -> State:
         """Begin again from x after a failed search, short steps, or a change in the scale of F."""
@@ -172,7 +162,7 @@ class AdaptiveNCP(PublishedMethod):
 
     def _newton_step(
         self, problem: Problem, model: Model, state: State, direction: PrimalDual, phi: Array
-    ) -> tuple[Trial, Verdict]:
+    ) -> Verdict:
         length = line_search.first_length(model.x, direction.x)
         trial = line_search.attempt(problem, model, direction.x, length)
         verdict = self._judge(problem, model, state, direction, trial)
@@ -182,18 +172,8 @@ class AdaptiveNCP(PublishedMethod):
         gradient = jnp.where(rows.is_free(problem), gradient, 0)
         new_phi = jnp.linalg.norm(newton.residual(problem, trial.values, gradient, verdict.point))
         shrinks = new_phi <= self.residual_decrease * phi  # (19)
-        return trial._replace(accepted=trial.accepted & shrinks & verdict.is_acceptable), verdict
-
-    def _line_search(
-        self, problem: Problem, model: Model, state: State, direction: PrimalDual, skip: Array
-    ) -> tuple[tuple[Trial, Verdict], Array]:
-        judge = lambda trial: self._judge(problem, model, state, direction, trial)
-        accepts = lambda trial: judge(trial).is_acceptable  # (22), or (23) and (24)
-        first = jnp.where(skip, 0, line_search.first_length(model.x, direction.x))
-        trial, tried = line_search.backtrack(
-            problem, model, direction.x, accepts, self.backtrack_factor, first, _SHORTEST_STEP
-        )
-        return (trial, judge(trial)), tried
+        accepted = trial.accepted & shrinks & verdict.is_acceptable
+        return verdict._replace(trial=trial._replace(accepted=accepted))
 
     def _judge(
         self, problem: Problem, model: Model, state: State, direction: PrimalDual, trial: Trial
@@ -212,17 +192,12 @@ class AdaptiveNCP(PublishedMethod):
         bounded = norm <= jnp.maximum((old.iota + 1) / 2, self.ceiling_decrease) * old.h_max  # (11)
         change = t - state.point.t + old.delta * (norm**2 - last**2)  # in Theta of (9)
         descends = change <= rounding - alpha * self.sufficient_decrease * last  # (12)
-        return Verdict(point, norm, shrinks | (norm <= rounding), bounded & descends)
+        return Verdict(trial, point, norm, shrinks | (norm <= rounding), bounded & descends)
 
     def _update(
-        self,
-        problem: Problem,
-        model: Model,
-        metric: curvature.Metric,
-        state: State,
-        trial: Trial,
-        verdict: Verdict,
+        self, problem: Problem, model: Model, metric: Metric, state: State, verdict: Verdict
     ) -> State:
+        trial = verdict.trial
         point = select(trial.accepted, verdict.point, state.point)  # (25), (26)
         acceptance = state.acceptance.updated(state.point.t, verdict, self.max_residual_weight)
         failures = jnp.where(trial.accepted, 0, state.failures + 1)

@@ -29,9 +29,9 @@ class PrimalDual(NamedTuple):
 
 def fischer_burmeister(h: Array, mu: Array) -> Array:
     """Zero exactly where h <= 0, mu >= 0 and h mu = 0."""
-    radius, lead = jnp.hypot(h, mu), mu - h
+    radius, difference = jnp.hypot(h, mu), mu - h
     # The plain formula cancels when one of the two is far larger than the other.
-    return jnp.where(lead > 0, 2 * h * (mu / (radius + lead)), radius - lead)
+    return jnp.where(difference > 0, 2 * h * (mu / (radius + difference)), radius - difference)
 
 
 def complementarity(problem: Problem, values: Array, point: PrimalDual) -> Array:
