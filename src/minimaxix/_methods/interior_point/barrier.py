@@ -23,7 +23,7 @@ _TOUCHING = 8
 
 
 class Iterate(NamedTuple):
-    """A primal-dual point. The levels are kept as differences, which rounding does not blur."""
+    """A primal-dual point. The levels are stored as differences, which keep their digits."""
 
     x: Array
     duals: Array
@@ -41,8 +41,8 @@ class Memory(NamedTuple):
     stretch: Array  # the last step as a multiple of Newton's; zero if it was rejected
     damping: Array  # the shift that the line searches ask for
     convexity: Array  # the last shift that the inertia asked for
-    trust: Array  # over how many units each variable acts about linearly
-    least_variation: Array  # of the Lagrangian, which is about the objective's own
+    trust: Array  # for each variable, over how many units the rows have proved nearly linear
+    least_variation: Array  # the least `Scales.variation` so far, which estimates F's own
     is_first: Array
     is_restoring: Array  # whether the constraints share one width, to minimise the violation
 
@@ -54,14 +54,17 @@ class Barrier:
         self.problem = problem
         self.n_components = problem.n_components
         self.n_constraints = problem.n_ineq + problem.n_eq
-        candidates = (problem.lower, -1.0), (problem.upper, 1.0)
-        self._bounds = [(bound, sign) for bound, sign in candidates if bound is not None]
         self.fixed: Array | bool = False
         if problem.lower is not None and problem.upper is not None:
             room, least = problem.upper - problem.lower, _TOUCHING * problem.eps
             self.fixed = jnp.isfinite(room) & (room <= least * jnp.abs(problem.upper))
-        self._finite = [jnp.isfinite(b) & ~jnp.asarray(self.fixed) for b, _ in self._bounds]
-        present = (jnp.sum(finite, dtype=problem.dtype) for finite in self._finite)
+        # For each side that has bounds: the bounds, their sign, and which of them have a slack.
+        self._bounds = [
+            (bound, sign, jnp.isfinite(bound) & ~jnp.asarray(self.fixed))
+            for bound, sign in ((problem.lower, -1.0), (problem.upper, 1.0))
+            if bound is not None
+        ]
+        present = (jnp.sum(finite, dtype=problem.dtype) for _, _, finite in self._bounds)
         self.count = sum(present, start=problem.n_rows)
 
     def split(self, stacked: Array) -> tuple[Array, Array, Array]:
@@ -71,7 +74,8 @@ class Barrier:
         """`stacked`, with zeros for the bounds that are infinite or that fix their variable."""
         if not self._bounds:
             return stacked
-        return jnp.where(join([jnp.ones(self.problem.n_rows, bool), *self._finite]), stacked, 0)
+        of_bounds = (finite for _, _, finite in self._bounds)
+        return jnp.where(join([jnp.ones(self.problem.n_rows, bool), *of_bounds]), stacked, 0)
 
     def multipliers(self, duals: Array) -> Array:
         """One for each row. An equality has the net of its two duals, on the row of h."""
@@ -91,26 +95,27 @@ class Barrier:
         return join([of_components, of_constraints, *self.bound_slacks(iterate.x)])
 
     def bound_slacks(self, x: Array) -> list[Array]:
-        pairs = zip(self._bounds, self._finite, strict=True)
-        return [jnp.where(finite, sign * (bound - x), 1) for (bound, sign), finite in pairs]
+        return [jnp.where(finite, sign * (bound - x), 1) for bound, sign, finite in self._bounds]
 
     def bound_rates(self, dx: Array) -> list[Array]:
         """How fast a move along `dx` nears each bound."""
-        pairs = zip(self._bounds, self._finite, strict=True)
-        return [jnp.where(finite, sign * dx, 0) for (_, sign), finite in pairs]
+        return [jnp.where(finite, sign * dx, 0) for _, sign, finite in self._bounds]
 
     def per_variable(self, stacked: Array, signed: bool) -> Array | float:
         """The sum of each variable's entries for its bounds; if `signed`, upper minus lower."""
         parts = self.split(stacked)[2].reshape(len(self._bounds), self.problem.n)
-        signs = (sign if signed else 1.0 for _, sign in self._bounds)
+        signs = (sign if signed else 1.0 for _, sign, _ in self._bounds)
         return sum((sign * parts[index] for index, sign in enumerate(signs)), start=0.0)
 
     def confine(self, trial: Array, margins: list[Array]) -> Array:
         """`trial`, kept at least `margins` from the bounds, and never on one by rounding."""
         eps, smallest = self.problem.eps, smallest_slack(self.problem)
-        for (bound, sign), finite, margin in zip(self._bounds, self._finite, margins, strict=True):
-            edge = bound - sign * jnp.maximum(
-                margin, eps / 2 * jnp.abs(bound) * (1 + eps) + smallest
-            )
+        for (bound, sign, finite), margin in zip(self._bounds, margins, strict=True):
+            rounding = eps / 2 * jnp.abs(bound) * (1 + eps) + smallest
+            edge = bound - sign * jnp.maximum(margin, rounding)
             trial = jnp.where(finite & (sign * (trial - edge) > 0), edge, trial)
         return self.problem.clip(trial) if len(self._bounds) == 2 else trial
+
+    def advance(self, x: Array, target: Array, kept: Array | float) -> Array:
+        """`target`, but with at least the share `kept` of the slack that x has to each bound."""
+        return self.confine(target, [kept * slack for slack in self.bound_slacks(x)])

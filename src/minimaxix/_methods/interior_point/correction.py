@@ -1,8 +1,8 @@
-"""Further second-order corrections, which bring a rejected trial back to the floor of its valley.
+"""Further second-order corrections, which keep a long step within a curved valley.
 
-The arc allows for the curvature of the rows to second order. In a narrow valley the rest still
-spoils a long step. Each correction is a step of the chord method on what the rows have done beyond
-that, with the factor at hand (Waechter and Biegler, 2006, section 2.4).
+The arc allows for the curvature of the rows to second order. In a narrow valley the higher orders
+still spoil a long step. Each correction is a step of the chord method on the rows' remaining error,
+and reuses the factorisation (Waechter and Biegler, 2006, section 2.4).
 """
 
 from typing import NamedTuple
@@ -13,13 +13,12 @@ from jax import Array
 
 from ..._linalg.stacks import join
 from ..._linalg.trees import select
-from .barrier import Barrier
 from .newton import Direction, NewtonSystem
 from .scaling import Scaled
 
 # The chord method goes on while each change is at most this share of the last, or of the step.
 _CONTRACTION = 0.5
-# It ends after so many, which then leave a few thousandths of the error.
+# It ends after this many corrections, which leave a few thousandths of the error.
 _MOST = 8
 
 
@@ -37,17 +36,13 @@ def no_correction(like: Direction) -> Correction:
 
 
 def corrected(
-    barrier: Barrier,
-    newton: NewtonSystem,
-    at: Scaled,
-    old: Correction,
-    step: Direction,
-    rows: Array,
+    newton: NewtonSystem, point: Scaled, old: Correction, step: Direction, rows: Array
 ) -> tuple[Correction, Array]:
     """The next correction of a `step` that led to `rows`, and whether it is worth a trial."""
-    of_levels = jnp.full(barrier.n_components, step.levels[0]), at.iterate.widths * step.levels[-1]
-    foreseen = join(of_levels) - step.slacks[: rows.size]
-    rises = jnp.pad(rows - at.seen.rows - foreseen, (0, at.slacks.size - rows.size))
+    widths = point.iterate.widths
+    of_levels = jnp.full(rows.size - widths.size, step.levels[0]), widths * step.levels[-1]
+    predicted = join(of_levels) - step.slacks[: rows.size]
+    rises = jnp.pad(rows - point.estimate.rows - predicted, (0, point.slacks.size - rows.size))
     more = newton.correction(0.0, rises, jnp.zeros_like(step.x))._replace(duals=old.move.duals)
     square = lambda move: jnp.sum(newton.metric * move.x**2)
     last = jnp.where(old.number == 0, square(step), old.change)

@@ -9,24 +9,25 @@ from .directions import Predictor
 from .newton import NEGLIGIBLE_SHIFT, NewtonSystem
 from .scaling import Scaled
 
-# Newton's step has nothing left to gain once it promises at most this many closed gaps.
-_ARRESTED = 100
-# The force would move x by this share of a unit against the shift alone.
+# Newton's step has nothing left to gain once it predicts at most this many times `resolution`.
+_LEAST_GAIN = 100
+# If the matrix held only the shift, the force would move x by this share of a unit.
 _STRENGTH = 0.1
 
 
-def is_due(barrier: Barrier, newton: NewtonSystem, at: Scaled, predictor: Predictor) -> Array:
+def is_due(barrier: Barrier, newton: NewtonSystem, point: Scaled, predictor: Predictor) -> Array:
     """Whether the model curves down at a point that Newton's step does not leave."""
-    tol, gain = barrier.problem.tol, predictor.bending + predictor.work
-    is_level = (at.scales.slope == 0) & (at.violation <= tol)
-    is_arrested = is_level | (gain <= _ARRESTED * (at.resolution + tol * at.penalty_term))
-    return newton.is_indefinite & (newton.shift > NEGLIGIBLE_SHIFT) & is_arrested
+    tol, change = barrier.problem.tol, predictor.affine.slacks
+    gain = predictor.bending + jnp.sum(newton.weights * change * change)
+    is_flat = (point.scales.slope == 0) & (point.violation <= tol)
+    gains_little = gain <= _LEAST_GAIN * (point.resolution + tol * point.penalty_term)
+    return newton.is_indefinite & (newton.shift > NEGLIGIBLE_SHIFT) & (is_flat | gains_little)
 
 
-def force(newton: NewtonSystem, at: Scaled, predictor: Predictor, is_due: Array) -> Array:
-    """An irregular force, which the nearly singular matrix turns along the negative curvature."""
-    unit = at.scales.unit
+def force(newton: NewtonSystem, point: Scaled, predictor: Predictor, is_due: Array) -> Array:
+    """A pseudo-random right-hand side. As in inverse iteration, it yields negative curvature."""
+    unit = point.scales.unit
     irregular = newton.metric * unit * probe(unit.size, unit.dtype)
-    # Of its two senses, this is the one that does not lead uphill.
+    # The sign that does not lead uphill.
     size = jnp.where(jnp.sum(irregular * predictor.affine.x) < 0, -newton.shift, newton.shift)
     return jnp.where(is_due, _STRENGTH * size, 0) * irregular

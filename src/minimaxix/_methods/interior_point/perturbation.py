@@ -1,4 +1,4 @@
-"""The perturbation of a point whose derivatives say nothing, perhaps at this point alone."""
+"""A small move away from a point whose derivatives are all zero or are not finite."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,13 +15,13 @@ def first_fallback(x: Array) -> Array:
     return x + _DISTANCE * jnp.maximum(jnp.abs(x), 1) * probe(x.size, x.dtype)
 
 
-def is_level_start(barrier: Barrier, at: Scaled, memory: Memory) -> Array:
+def is_level_start(barrier: Barrier, point: Scaled, memory: Memory) -> Array:
     """Whether F has neither slope nor curvature at the start, though it is smooth."""
     may_be_smooth = not barrier.n_constraints and not barrier.problem.programs[0].rounds
-    return memory.is_first & (at.scales.variation == 0) & may_be_smooth
+    return memory.is_first & (point.scales.variation == 0) & may_be_smooth
 
 
 def perturb(barrier: Barrier, iterate: Iterate, memory: Memory) -> Iterate:
     """Half the way to the last point with finite derivatives, and at most that to a bound."""
-    margins = [slack / 2 for slack in barrier.bound_slacks(iterate.x)]
-    return iterate._replace(x=barrier.confine((iterate.x + memory.fallback) / 2, margins))
+    halfway = (iterate.x + memory.fallback) / 2
+    return iterate._replace(x=barrier.advance(iterate.x, halfway, 0.5))

@@ -3,97 +3,116 @@
 import jax.numpy as jnp
 from jax import Array
 
-from . import equalities
 from .barrier import Barrier, Memory
-from .newton import Direction
+from .newton import NEGLIGIBLE_SHIFT, Direction, NewtonSystem
 from .scaling import Scaled, penalty_multiplier
 
-# u starts this far above the constraints, and is never raised beyond it on purpose.
+# u starts this far above the constraints, and its target is never larger.
 WIDEST_ELASTIC = 0.1
-# The duals may grow so many times in a step before u gives way. On an infeasible problem they do
-# so at every step, until the objective is lost in their rounding; then they barely grow.
+# u misses its target rather than let the penalty multiplier grow by more than the first factor in a
+# step. On an infeasible problem that happens at every step, so at saturation the second holds.
 _PENALTY_GROWTH, _SATURATED_GROWTH = 100, 1e-3
-# The objective counts as lost once it keeps only the rest of this share of the digits.
+# The penalty term is saturated once it exceeds the objective by this share of the digits.
 _SATURATION = 0.8
 # u falls to this share of what the check allows, in violation and in F.
 _MARGIN = 0.01
-# Where the predictor is blocked, centring alone would leave u where it is for ever.
+# u aims at no more than this share of itself: after a blocked predictor, centring is near 1.
 _SLOWEST_FALL = 0.5
-# A violation of this many times the elastic slack fills u, which must then fall.
-_FILLING = 10
-# The price of u exceeds the penalty multiplier by this factor, so that the step descends.
+# It may stay up to this many times the elastic slack; a larger u is mostly violation.
+_ELASTIC_SLACKS = 10
+# The weight of u in the merit function is this times the penalty multiplier, so that steps descend.
 _PRICE_MARGIN = 1.5
 # Restoration begins when the predictor cannot lower u by this share.
-_STUCK = 0.01
-# It ends as infeasible when all else is within this many tolerances of the penalty term.
-_CORNERED = 10
+_LEAST_FALL = 0.01
+# A change in the penalty term below this many times `tol` of it is no progress.
+_NEGLIGIBLE_TOLS = 10
+# With equalities and a blocked predictor, the gap is at least this many times the rise in F that
+# reaching feasibility will cost.
+_RISE_SHARE = 2
+# From this share of the predictor on, Newton's method converges fast, and needs no such floor.
+_NEARLY_FULL = 0.9
+# With equalities, u aims at about gap / (this * price). As this exceeds `_RISE_SHARE`, the floor on
+# the gap and the target for u lower each other from step to step.
+_GAP_PER_COST = 2 * _RISE_SHARE
+# A model that needs a shift has no minimum near, so the gap then keeps this share in a step.
+_KEPT_GAP = 0.85
 
 
-def stiffness(barrier: Barrier, at: Scaled) -> Array:
-    """How hard u is held to its target."""
+def least_gap(newton: NewtonSystem, point: Scaled, unblocked: Array) -> Array:
+    """The floor on the gap under equalities, if the slacks allow this share of the predictor.
+
+    An equality is two inequalities, 2u widths apart. If the gap is small against the cost of u, the
+    iterate presses on one of them. With many curved ones, as in a trajectory, the steps then jam.
+    """
+    blocked = jnp.maximum(1 - unblocked / _NEARLY_FULL, 0)
+    rise = _RISE_SHARE * blocked * point.price * point.violation
+    kept = jnp.where(newton.shift > NEGLIGIBLE_SHIFT, _KEPT_GAP * point.gap, 0)
+    return jnp.where(point.penalty_dominates, 0, jnp.maximum(rise, kept))  # none for restoration
+
+
+def stiffness(barrier: Barrier, point: Scaled) -> Array:
+    """The weight of the quadratic term that holds u to its target."""
     if not barrier.n_constraints:
-        return jnp.ones_like(at.gap)
-    slope = at.scales.slope
-    weight = jnp.where(slope > 0, at.scales.weight, _SATURATED_GROWTH)
-    is_saturated = at.penalty_term > weight * barrier.problem.eps**-_SATURATION
-    growth = jnp.where(
-        is_saturated, _SATURATED_GROWTH * at.penalty, _PENALTY_GROWTH * at.penalty + slope
-    )
-    return growth / at.elastic
+        return jnp.ones_like(point.gap)
+    slope = point.scales.slope
+    weight = jnp.where(slope > 0, point.scales.weight, _SATURATED_GROWTH)
+    is_saturated = point.penalty_term > weight * barrier.problem.eps**-_SATURATION
+    usual = _PENALTY_GROWTH * point.penalty + slope
+    return jnp.where(is_saturated, _SATURATED_GROWTH * point.penalty, usual) / point.elastic
 
 
-def elastic_change(barrier: Barrier, at: Scaled, centring: Array, mu: Array) -> Array:
+def elastic_change(barrier: Barrier, point: Scaled, centring: Array, mu: Array) -> Array:
     """How to move u as the barrier parameter goes to `mu`: down with it, but no faster.
 
     Between two opposite constraints the duals are about mu / u, and duals that large make the
-    line search cling to a curved constraint.
+    line search take short steps along a curved constraint.
     """
     if not barrier.n_constraints:
         return jnp.zeros_like(mu)
-    problem, widths = barrier.problem, at.iterate.widths
-    cost = equalities.cost_of_room(at) if problem.n_eq else at.scales.variation
-    balanced = jnp.minimum(barrier.n_constraints * mu / cost, WIDEST_ELASTIC)
-    balanced = jnp.minimum(
-        balanced, jnp.maximum(_SLOWEST_FALL * at.elastic, _FILLING * at.iterate.elastic_slack)
-    )
-    balanced = jnp.where((at.scales.slope > 0) & ~at.is_settled, balanced, 0)
+    problem, estimate = barrier.problem, point.estimate
+    widths, u = point.iterate.widths, point.elastic
+    cost = point.scales.variation  # the gap at which the target for u would be 1
+    if problem.n_eq:
+        cost = jnp.maximum(cost, _GAP_PER_COST * point.price)
+    most = jnp.maximum(_SLOWEST_FALL * u, _ELASTIC_SLACKS * point.iterate.elastic_slack)
+    balanced = jnp.minimum(jnp.minimum(barrier.n_constraints * mu / cost, WIDEST_ELASTIC), most)
+    balanced = jnp.where((point.scales.slope > 0) & ~point.is_settled, balanced, 0)
 
-    tolerated, noise = at.seen.tolerated, barrier.split(at.seen.measures.row_noise)[1]
+    tolerated, noise = estimate.tolerated, barrier.split(estimate.measures.row_noise)[1]
     allowed = jnp.min(jnp.where(tolerated > 0, tolerated / widths, jnp.inf))
-    enough = _MARGIN * jnp.fmin(allowed, problem.tol * at.seen.scale / at.price)
+    floor = _MARGIN * jnp.fmin(allowed, problem.tol * estimate.scale / point.price)
     rounding = jnp.min(jnp.where(noise > 0, noise / widths, problem.eps))
-    enough = jnp.minimum(jnp.maximum(enough, rounding), at.elastic)
+    floor = jnp.minimum(jnp.maximum(floor, rounding), u)
 
-    target = jnp.maximum(
-        jnp.minimum(centring, _SLOWEST_FALL) * at.elastic, jnp.maximum(balanced, enough)
-    )
+    target = jnp.maximum(jnp.minimum(centring, _SLOWEST_FALL) * u, jnp.maximum(balanced, floor))
     # A faster rise of u would turn the duals that press on it negative.
-    return jnp.minimum(target - at.elastic, at.elastic * mu / at.mu / 2)
+    return jnp.minimum(target - u, u * mu / point.mu / 2)
 
 
-def penalty(barrier: Barrier, at: Scaled, step: Direction) -> Array:
-    """A price on u at which the Newton step descends."""
+def penalty(barrier: Barrier, point: Scaled, step: Direction) -> Array:
+    """A weight on u in the merit function, under which the Newton step descends."""
     if not barrier.n_constraints:
-        return jnp.zeros_like(at.gap)
-    new = at.penalty + penalty_multiplier(barrier, step.duals, at.iterate.widths)
-    falling = jnp.maximum(_PRICE_MARGIN * new, at.penalty)
-    return jnp.maximum(jnp.where(step.levels[1] > 0, new, falling), at.penalty / 2)
+        return jnp.zeros_like(point.gap)
+    new = point.penalty + penalty_multiplier(barrier, step.duals, point.iterate.widths)
+    falling = jnp.maximum(_PRICE_MARGIN * new, point.penalty)
+    return jnp.maximum(jnp.where(step.levels[1] > 0, new, falling), point.penalty / 2)
 
 
-def is_needed(barrier: Barrier, at: Scaled, affine: Direction, so_far: Array) -> Array:
-    """From when a great penalty fails to lower u, until the point is feasible after all."""
+def is_needed(barrier: Barrier, point: Scaled, affine: Direction, so_far: Array) -> Array:
+    """Restoration lasts from when a dominant penalty fails to lower u until x is feasible."""
     if not barrier.n_constraints:
         return so_far
-    is_stuck = at.dwarfs_objective & (affine.levels[1] > -_STUCK * at.elastic)
-    is_violated = barrier.violation(at.seen.rows, at.natural_widths) > barrier.problem.tol
+    is_stuck = point.penalty_dominates & (affine.levels[1] > -_LEAST_FALL * point.elastic)
+    is_violated = barrier.violation(point.estimate.rows, point.natural_widths) > barrier.problem.tol
     return is_violated & (is_stuck | so_far)
 
 
-def is_cornered(barrier: Barrier, at: Scaled, memory: Memory, bending: Array) -> Array:
-    """Whether the objective no longer counts against a violation that no step can lower."""
-    return memory.is_restoring & (at.scales.weight + bending + at.gap <= negligible(barrier, at))
+def is_cornered(barrier: Barrier, point: Scaled, memory: Memory, decrease: Array) -> Array:
+    """Whether x is stationary for the violation: F, the gap and `decrease` are all negligible."""
+    rest = point.scales.weight + decrease + point.gap
+    return memory.is_restoring & (rest <= negligible(barrier, point))
 
 
-def negligible(barrier: Barrier, at: Scaled) -> Array:
+def negligible(barrier: Barrier, point: Scaled) -> Array:
     """A change in the penalty term that is no progress towards feasibility."""
-    return _CORNERED * barrier.problem.tol * at.penalty_term
+    return _NEGLIGIBLE_TOLS * barrier.problem.tol * point.penalty_term

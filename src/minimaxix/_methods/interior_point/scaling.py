@@ -10,16 +10,16 @@ from ..._linalg.stacks import join
 from ..._optimality.estimate import Estimate
 from .barrier import Barrier, Iterate, Memory
 
-# A start below this share of the move that F notices is a way to write zero.
-_FAINT_START = 0.01
-# Widths are renewed once one is off by this factor. At every step, the barrier would never settle.
+# A start below this share of the move that changes F significantly is taken to stand for zero.
+_TINY_START = 0.01
+# Widths are renewed once one is off by this factor. Renewal at every step stops convergence.
 _STALE_WIDTH = 4
-# Neither level's slack may lie below this share of the central path's, nor a dual below the next.
+# The least slack of a level, and the least dual, as shares of their values on the central path.
 _LEAST_SLACK, _LEAST_DUAL = 0.1, 0.01
 # An epigraph slack of this many times the change in F over a unit move is ample.
 _AMPLE_SLACK = 10
-# A penalty term of this many times the objective's weight leaves the objective no say.
-_DWARFING = 1e4
+# A penalty term of this many times `Scales.weight` makes the objective irrelevant to the step.
+_DOMINANCE = 1e4
 
 
 class Scales(NamedTuple):
@@ -33,7 +33,7 @@ class Scales(NamedTuple):
 
     @property
     def weight(self) -> Array:
-        """What the objective can set against the penalty term."""
+        """The size of the objective's changes, for comparison with the penalty term."""
         return jnp.maximum(self.slope, self.least_variation)
 
 
@@ -41,16 +41,16 @@ class Scaled(NamedTuple):
     """The iterate that a step leaves from, and what every part of the step needs to know."""
 
     iterate: Iterate
-    seen: Estimate
+    estimate: Estimate
     scales: Scales
     slacks: Array
     gap: Array
     mu: Array
-    resolution: Array  # the gap that counts as closed
+    resolution: Array  # the gap below which the barrier problem is solved to the tolerance
     violation: Array  # in widths
     elastic: Array  # u
-    penalty: Array  # the penalty multiplier: the total dual that presses on u
-    price: Array  # what is left of it once opposite constraints cancel: the cost of a lower u
+    penalty: Array  # the multiplier of u: the sum of the constraints' duals times their widths
+    price: Array  # that sum with an equality's two duals netted: F's rise per unit fall of u
     natural_widths: Array
 
     @property
@@ -59,8 +59,8 @@ class Scaled(NamedTuple):
         return self.penalty * self.violation
 
     @property
-    def dwarfs_objective(self) -> Array:
-        return self.penalty_term > _DWARFING * self.scales.weight
+    def penalty_dominates(self) -> Array:
+        return self.penalty_term > _DOMINANCE * self.scales.weight
 
     @property
     def is_settled(self) -> Array:
@@ -68,29 +68,30 @@ class Scaled(NamedTuple):
 
 
 def scale(
-    barrier: Barrier, system: System, iterate: Iterate, memory: Memory, seen: Estimate
+    barrier: Barrier, system: System, iterate: Iterate, memory: Memory, estimate: Estimate
 ) -> Scaled:
-    scales, natural = _local_scales(system, iterate, memory, seen), iterate.widths
+    scales, natural = _local_scales(system, iterate, memory, estimate), iterate.widths
     if barrier.n_constraints:
-        natural = natural_widths(barrier, seen.rows, system.push_size(scales.unit))
-        iterate = iterate._replace(widths=_renewed_widths(barrier, iterate, memory, seen, natural))
-    violation = barrier.violation(seen.rows, iterate.widths)
-    iterate = _shrink_stale_gap(barrier, iterate, memory, seen, scales)
-    iterate = _recentre(barrier, iterate, seen, scales)
-    slacks = barrier.slacks(iterate, seen.rows, seen.value)
+        natural = natural_widths(barrier, estimate.rows, system.push_size(scales.unit))
+        widths = _renewed_widths(iterate.widths, natural, barrier.split(estimate.rows)[1], memory)
+        iterate = iterate._replace(widths=widths)
+    violation = barrier.violation(estimate.rows, iterate.widths)
+    iterate = _shrink_stale_gap(barrier, iterate, memory, estimate, scales)
+    iterate = _recentre(barrier, iterate, estimate, scales)
+    slacks = barrier.slacks(iterate, estimate.rows, estimate.value)
     gap = jnp.sum(slacks * iterate.duals)
     return Scaled(
         iterate=iterate,
-        seen=seen,
+        estimate=estimate,
         scales=scales,
         slacks=slacks,
         gap=gap,
         mu=gap / barrier.count,
-        resolution=barrier.problem.tol * seen.scale + seen.noise,
+        resolution=barrier.problem.tol * estimate.scale + estimate.noise,
         violation=violation,
         elastic=violation + iterate.elastic_slack,
         penalty=penalty_multiplier(barrier, iterate.duals, iterate.widths),
-        price=penalty_multiplier(barrier, jnp.abs(seen.multipliers), iterate.widths),
+        price=penalty_multiplier(barrier, jnp.abs(estimate.multipliers), iterate.widths),
         natural_widths=natural,
     )
 
@@ -98,13 +99,13 @@ def scale(
 def units(
     x: Array, start: Array, slopes: Array, curvature: Array | float, least_change: Array
 ) -> Array:
-    """The size of each variable. Near zero it is that of the start, or the move that F notices."""
+    """The size of each variable. Near zero: that of the start, or a move that changes F enough."""
     change = least_change + jnp.sum((slopes + curvature * jnp.abs(x)) * jnp.abs(x))
-    noticed = change / (slopes + jnp.sqrt(curvature) * jnp.sqrt(change))
-    noticed = jnp.where(noticed > 0, noticed, jnp.inf)
-    guess = jnp.minimum(noticed, 1)
-    usual = jnp.where(start == 0, guess, jnp.maximum(jnp.abs(start), _FAINT_START * guess))
-    return jnp.maximum(jnp.abs(x), jnp.minimum(usual, noticed))
+    significant = change / (slopes + jnp.sqrt(curvature) * jnp.sqrt(change))
+    significant = jnp.where(significant > 0, significant, jnp.inf)
+    guess = jnp.minimum(significant, 1)
+    usual = jnp.where(start == 0, guess, jnp.maximum(jnp.abs(start), _TINY_START * guess))
+    return jnp.maximum(jnp.abs(x), jnp.minimum(usual, significant))
 
 
 def natural_widths(barrier: Barrier, rows: Array, row_scales: Array) -> Array:
@@ -117,43 +118,35 @@ def penalty_multiplier(barrier: Barrier, duals: Array, widths: Array) -> Array:
     return jnp.sum(barrier.split(duals)[1] * widths)
 
 
-def _local_scales(system: System, iterate: Iterate, memory: Memory, seen: Estimate) -> Scales:
-    slopes, curvature = seen.measures.slopes, seen.measures.curvature
-    unit = units(
-        iterate.x,
-        memory.start,
-        slopes,
-        curvature,
-        jnp.abs(seen.value) + iterate.epigraph_slack + seen.measures.gap,
-    )
+def _local_scales(system: System, iterate: Iterate, memory: Memory, estimate: Estimate) -> Scales:
+    slopes, curvature = estimate.measures.slopes, estimate.measures.curvature
+    least_change = jnp.abs(estimate.value) + iterate.epigraph_slack + estimate.measures.gap
+    unit = units(iterate.x, memory.start, slopes, curvature, least_change)
     stiffness = (system.bend_size(unit) + slopes) / unit
     slope, variation = jnp.sum(slopes * unit), jnp.sum(stiffness * unit * unit)
     over_one = jnp.sum(slopes + curvature)
-    # Constraints may need a far longer move than F notices, so a move of 1 counts too.
+    # Constraints may need a far longer move than F does, so a move of 1 counts too.
     least = jnp.fmin(jnp.maximum(variation, over_one), memory.least_variation)
     return Scales(unit, slope, stiffness, variation, least)
 
 
-def _renewed_widths(
-    barrier: Barrier, iterate: Iterate, memory: Memory, seen: Estimate, natural: Array
-) -> Array:
-    old, violation = iterate.widths, jnp.max(barrier.split(seen.rows)[1])
+def _renewed_widths(old: Array, natural: Array, constraints: Array, memory: Memory) -> Array:
+    violation = jnp.max(constraints)
     is_common = memory.is_restoring & (violation > 0)
     new = jnp.where(is_common, violation, natural)
-    is_stale = (
-        (new > _STALE_WIDTH * old) | (new < old / _STALE_WIDTH) | (is_common & (old != old[0]))
-    )
+    is_stale = (new > _STALE_WIDTH * old) | (new < old / _STALE_WIDTH)
+    is_stale |= is_common & (old != old[0])
     return jnp.where(jnp.any(is_stale), new, old)
 
 
 def _shrink_stale_gap(
-    barrier: Barrier, iterate: Iterate, memory: Memory, seen: Estimate, scales: Scales
+    barrier: Barrier, iterate: Iterate, memory: Memory, estimate: Estimate, scales: Scales
 ) -> Iterate:
     """After a stretched step, F may have fallen by far more than the gap has."""
     weights, *others = barrier.split(iterate.duals)
-    below = seen.measures.gap
+    below = estimate.measures.gap
     if barrier.n_constraints:
-        below = jnp.sum(weights * barrier.split(seen.measures.slacks)[0])
+        below = jnp.sum(weights * barrier.split(estimate.measures.slacks)[0])
     ample = _AMPLE_SLACK * (scales.slope + below)
     is_stale = (memory.stretch > 1) & (ample > 0)
     shrink = jnp.where(is_stale, jnp.minimum(ample / iterate.epigraph_slack, 1), 1)
@@ -161,17 +154,16 @@ def _shrink_stale_gap(
     return iterate._replace(epigraph_slack=shrink * iterate.epigraph_slack, duals=duals)
 
 
-def _recentre(barrier: Barrier, iterate: Iterate, seen: Estimate, scales: Scales) -> Iterate:
+def _recentre(barrier: Barrier, iterate: Iterate, estimate: Estimate, scales: Scales) -> Iterate:
     """Raise the slacks and duals that lie far below the central path."""
-    slacks_of = lambda iterate: barrier.slacks(iterate, seen.rows, seen.value)
+    slacks_of = lambda iterate: barrier.slacks(iterate, estimate.rows, estimate.value)
     mu = jnp.sum(slacks_of(iterate) * iterate.duals) / barrier.count
-    iterate = iterate._replace(
-        epigraph_slack=jnp.maximum(iterate.epigraph_slack, _LEAST_SLACK * mu)
-    )
+    slack = jnp.maximum(iterate.epigraph_slack, _LEAST_SLACK * mu)
+    iterate = iterate._replace(epigraph_slack=slack)
     if barrier.n_constraints:
         penalty = penalty_multiplier(barrier, iterate.duals, iterate.widths)
         least = _LEAST_SLACK * mu / jnp.maximum(penalty, scales.slope)
-        least += jnp.minimum(jnp.max(barrier.split(seen.rows)[1] / iterate.widths), 0)
+        least += jnp.minimum(jnp.max(barrier.split(estimate.rows)[1] / iterate.widths), 0)
         iterate = iterate._replace(elastic_slack=jnp.maximum(iterate.elastic_slack, least))
     least = barrier.only_present(_LEAST_DUAL * mu / slacks_of(iterate))
     return iterate._replace(duals=jnp.maximum(iterate.duals, least))

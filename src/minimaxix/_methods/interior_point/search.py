@@ -11,13 +11,13 @@ from ..._linalg.trees import select
 from . import restoration
 from .barrier import Barrier, Iterate, Memory
 from .correction import Correction, corrected, no_correction
-from .directions import Arc, Predictor, fall_rates, to_boundary
+from .directions import Arc, Predictor, to_boundary
 from .newton import Direction, NewtonSystem
 from .scaling import Scaled
 
-# A few gentle cuts and then sharp ones end near 1e-10, where more damping does better.
+# Backtracking cuts gently at first, then sharply, and ends near 1e-10; more damping then follows.
 _TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
-# Armijo's share of the predicted decrease. A stretched step must near a quadratic's minimum, 1/2.
+# Armijo's share of the predicted decrease. A stretched step needs nearly a quadratic's 1/2.
 _ARMIJO, _STRETCHED_ARMIJO = 1e-4, 0.3
 # Newton's step repeats itself if its squared cosine with the last, and their ratio, exceed these.
 _PARALLEL, _REPEATED = 0.98, 0.6
@@ -45,14 +45,12 @@ class Step(NamedTuple):
 
     @property
     def is_gaining(self) -> Array:
-        """Whether a stretched step paid, as it does across an inflection."""
+        """Whether a step beyond Newton's was accepted, as happens across an inflection."""
         return self.fraction > 1
 
 
 class _Trial(NamedTuple):
-    x: Array
-    epigraph_slack: Array
-    elastic_slack: Array
+    primal: tuple[Array, Array, Array]  # x and the levels' slacks, as in `Iterate`
     fraction: Array
     is_accepted: Array
     number: Array
@@ -64,41 +62,36 @@ class _Trial(NamedTuple):
 def search(
     barrier: Barrier,
     newton: NewtonSystem,
-    at: Scaled,
+    point: Scaled,
     memory: Memory,
     predictor: Predictor,
     arc: Arc,
     is_forced: Array,
-    is_cornered: Array,
+    seems_infeasible: Array,
     live: Array,
 ) -> Step:
     """Correct or else shorten the step until it will do. If `is_forced`, any finite point will."""
-    iterate, (d1, d2, _), kept = at.iterate, arc, predictor.kept
+    iterate, (d1, d2, _), kept = point.iterate, arc, predictor.kept
     change_in_duals = d1.duals + d2.duals
-    primal_rate = jnp.max(fall_rates(at.slacks, d1.slacks + d2.slacks))
-    dual_length = to_boundary(jnp.max(fall_rates(iterate.duals, change_in_duals)), kept)
+    dual_length = to_boundary(iterate.duals, change_in_duals, kept)
     old, inner = memory.direction, lambda a, b: jnp.sum(newton.metric * a * b)
     overlap, old_size, size = inner(d1.x, old), inner(old, old), inner(d1.x, d1.x)
     overshoot = jnp.max(jnp.abs(d1.x + d2.x) / predictor.radius)
-    length = jnp.fmin(to_boundary(primal_rate, kept), 1 / overshoot)
+    length = jnp.fmin(to_boundary(point.slacks, d1.slacks + d2.slacks, kept), 1 / overshoot)
     # Double the step while Newton keeps repeating itself, as it does on exp and high powers.
-    repeats = ((overlap / old_size) * (overlap / size) > _PARALLEL) & (
-        overlap > _REPEATED * old_size
-    )
-    stretch = jnp.where(
-        repeats & (length > _UNBLOCKED) & (memory.stretch >= 1) & ~is_forced, 2 * memory.stretch, 1
-    )
+    is_parallel = (overlap / old_size) * (overlap / size) > _PARALLEL
+    repeats = is_parallel & (overlap > _REPEATED * old_size) & (memory.stretch >= 1)
+    stretch = jnp.where(repeats & (length > _UNBLOCKED) & ~is_forced, 2 * memory.stretch, 1)
 
     is_probing: Array | bool = False
     if barrier.n_constraints:  # before giving up, look for an inflection as far out as the radius
-        is_probing = is_cornered & ~is_forced
+        is_probing = seems_infeasible & ~is_forced
         stretch = jnp.where(is_probing & (overshoot > 0), 1 / (length * overshoot), stretch)
 
-    penalty = restoration.penalty(barrier, at, d1)
-    slope = d1.levels[0] + penalty * d1.levels[-1] - predictor.mu * jnp.sum(d1.slacks / at.slacks)
-    noise = _NOISE_ALLOWANCE * (at.seen.noise + barrier.problem.eps * penalty)
-    margins = [kept * slack for slack in barrier.bound_slacks(iterate.x)]
-
+    penalty = restoration.penalty(barrier, point, d1)
+    slope = d1.levels[0] + penalty * d1.levels[-1]
+    slope -= predictor.mu * jnp.sum(d1.slacks / point.slacks)
+    noise = _NOISE_ALLOWANCE * (point.estimate.noise + barrier.problem.eps * penalty)
     none = no_correction(d1)
 
     def step_at(fraction: Array, extra: Direction) -> Direction:
@@ -113,57 +106,38 @@ def search(
 
     def correction_of(last: _Trial) -> tuple[Correction, Array]:
         step = step_at(last.fraction, last.correction.move)
-        return corrected(barrier, newton, at, last.correction, step, last.rows)
+        return corrected(newton, point, last.correction, step, last.rows)
 
     def attempt(last: _Trial) -> _Trial:
-        # Damping tells of short steps lately. Without it, one cut is cheaper than corrections.
+        # Correct only after short steps, which damping shows. Otherwise one cut is cheaper.
         is_due = (last.number > 0) & (last.fraction <= 1) & (memory.damping > 0)
-        extra, is_again = replaced_if(is_due, correction_of, last, (none, jnp.array(False)))
-        cut = jnp.where(
-            last.lengths <= _GENTLE_TRIALS, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction
-        )
+        extra, is_corrected = replaced_if(is_due, correction_of, last, (none, jnp.array(False)))
+        is_gentle = last.lengths <= _GENTLE_TRIALS
+        cut = jnp.where(is_gentle, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction)
         fraction = jnp.where(last.number == 0, stretch, jnp.where(last.fraction > 1, 1, cut))
-        fraction = jnp.where(is_again, last.fraction, fraction)
+        fraction = jnp.where(is_corrected, last.fraction, fraction)
         step = step_at(fraction, extra.move)
-        x = barrier.confine(iterate.x + step.x, margins)
-        predicted = jnp.maximum(at.slacks + step.slacks, kept * at.slacks)
-        elastic = jnp.maximum(at.elastic + step.levels[-1], kept * at.elastic)
-        rows = barrier.problem.trial_rows(x)
-        new, change = _merit_change(barrier, at, x, rows, predicted, elastic, predictor.mu, penalty)
+        new, rows, change = _evaluate(barrier, point, predictor, step, penalty)
         share = jnp.where(fraction > 1, _STRETCHED_ARMIJO, _ARMIJO * fraction * length)
         is_enough = jnp.isfinite(change) & (change <= share * jnp.minimum(slope, 0) + noise)
         if barrier.n_constraints:
-            gain = at.penalty * (at.violation - barrier.violation(rows, iterate.widths))
-            is_escape = gain > restoration.negligible(barrier, at)
-            is_enough = jnp.where(is_probing & (fraction > 1), is_escape, is_enough)
+            gain = point.penalty * (point.violation - barrier.violation(rows, iterate.widths))
+            lowers_violation = gain > restoration.negligible(barrier, point)
+            is_enough = jnp.where(is_probing & (fraction > 1), lowers_violation, is_enough)
         is_accepted = (is_enough | is_forced) & jnp.isfinite(new.epigraph_slack + new.elastic_slack)
-        return _Trial(
-            x,
-            new.epigraph_slack,
-            new.elastic_slack,
-            fraction,
-            is_accepted,
-            last.number + 1,
-            last.lengths + ~is_again,
-            rows,
-            extra,
-        )
+        primal = new.x, new.epigraph_slack, new.elastic_slack
+        lengths = last.lengths + ~is_corrected
+        return _Trial(primal, fraction, is_accepted, last.number + 1, lengths, rows, extra)
 
-    here = iterate.x, iterate.epigraph_slack, iterate.elastic_slack
-    start = _Trial(
-        *here,
-        jnp.ones_like(length),
-        jnp.array(False),
-        jnp.int32(0),
-        jnp.int32(0),
-        at.seen.rows,
-        none,
-    )
+    here, zero = (iterate.x, iterate.epigraph_slack, iterate.elastic_slack), jnp.int32(0)
+    rows = point.estimate.rows
+    start = _Trial(here, jnp.ones_like(length), jnp.array(False), zero, zero, rows, none)
     trial = staging.while_loop(
         lambda t: live & ~t.is_accepted & (t.lengths < _TRIALS), attempt, start
     )
+    x, epigraph_slack, elastic_slack = trial.primal
     duals = iterate.duals + dual_length * change_in_duals
-    moved = Iterate(trial.x, duals, trial.epigraph_slack, trial.elastic_slack, iterate.widths)
+    moved = Iterate(x, duals, epigraph_slack, elastic_slack, iterate.widths)
     return Step(
         iterate=select(trial.is_accepted, moved, iterate),
         fraction=jnp.where(trial.is_accepted, trial.fraction, 0),
@@ -172,36 +146,33 @@ def search(
     )
 
 
-def _merit_change(
-    barrier: Barrier,
-    at: Scaled,
-    x: Array,
-    rows: Array,
-    predicted: Array,
-    elastic: Array,
-    mu: Array,
-    penalty: Array,
-) -> tuple[Iterate, Array]:
-    """The iterate at x, and how much higher the barrier function is there.
+def _evaluate(
+    barrier: Barrier, point: Scaled, predictor: Predictor, step: Direction, penalty: Array
+) -> tuple[Iterate, Array, Array]:
+    """The iterate after a step, its rows, and how much higher the barrier function is there.
 
-    The levels follow the true rows, so that each row keeps half of its `predicted` slack.
+    The levels follow the true rows, so that each row keeps half of its predicted slack.
     """
-    old = at.iterate
+    old, kept = point.iterate, predictor.kept
+    x = barrier.advance(old.x, old.x + step.x, kept)
+    rows = barrier.problem.trial_rows(x)
+    predicted = jnp.maximum(point.slacks + step.slacks, kept * point.slacks)
     (f, g, _), (of_f, of_g, _) = barrier.split(rows), barrier.split(predicted)
     value = jnp.max(f)
-    weights, below = barrier.split(at.seen.multipliers)[0], f - value
+    weights, below = barrier.split(point.estimate.multipliers)[0], f - value
     slack = jnp.maximum(jnp.sum(weights * (below + of_f)), jnp.max(below + of_f / 2))
-    change = (value - at.seen.value) + (slack - old.epigraph_slack)
+    change = (value - point.estimate.value) + (slack - old.epigraph_slack)
     new = old._replace(x=x, epigraph_slack=slack)
     if barrier.n_constraints:
+        elastic = jnp.maximum(point.elastic + step.levels[-1], kept * point.elastic)
         violation = barrier.violation(rows, old.widths)
         needed = jnp.max(g / old.widths - violation + of_g / old.widths / 2)
         new = new._replace(elastic_slack=jnp.maximum(elastic - violation, needed))
-        change += penalty * (violation + new.elastic_slack - at.elastic)
+        change += penalty * (violation + new.elastic_slack - point.elastic)
     slacks = barrier.slacks(new, rows, value)
-    logarithms, gap = jnp.sum(jnp.log(slacks / at.slacks)), jnp.sum(slacks * old.duals)
-    is_runaway = gap > _GAP_GROWTH * at.gap + at.scales.variation
-    return new, jnp.where(is_runaway, jnp.inf, change - mu * logarithms)
+    logarithms, gap = jnp.sum(jnp.log(slacks / point.slacks)), jnp.sum(slacks * old.duals)
+    is_runaway = gap > _GAP_GROWTH * point.gap + point.scales.variation
+    return new, rows, jnp.where(is_runaway, jnp.inf, change - predictor.mu * logarithms)
 
 
 def _damping(damping: Array, shift: Array, trial: _Trial) -> Array:

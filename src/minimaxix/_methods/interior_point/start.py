@@ -18,7 +18,7 @@ _MARGIN = 0.01
 # Its epigraph slack is at least this share of the change in F over a unit move.
 _LEAST_SLACK = 0.1
 # A warm start takes the solution to have moved by this share of a unit.
-_DRIFT = 0.01
+_WARM_MOVE = 0.01
 
 
 @staging.inlined
@@ -73,9 +73,8 @@ def _cold_start(barrier: Barrier, linearise: Linearise, x: Array) -> Iterate:
     elastic = jnp.maximum(barrier.violation(rows, widths), WIDEST_ELASTIC)
     iterate = Iterate(x, rows, slack, elastic, widths)
     inverse = 1 / barrier.slacks(iterate, rows, top)
-    return iterate._replace(
-        duals=barrier.only_present(inverse) / jnp.sum(barrier.split(inverse)[0])
-    )
+    duals = barrier.only_present(inverse) / jnp.sum(barrier.split(inverse)[0])
+    return iterate._replace(duals=duals)
 
 
 def _warm_start(barrier: Barrier, linearise: Linearise, x: Array, multipliers: Array) -> Iterate:
@@ -97,10 +96,10 @@ def _warm_start(barrier: Barrier, linearise: Linearise, x: Array, multipliers: A
     of_bounds = []
     for rate, slack in zip(barrier.bound_rates(-residual), barrier.bound_slacks(x), strict=True):
         room = jnp.where(rate > 0, jnp.minimum(room, slack), room)
-        of_bounds.append(jnp.maximum(rate, 0) * jnp.minimum(_DRIFT * unit / slack, 1))
+        of_bounds.append(jnp.maximum(rate, 0) * jnp.minimum(_WARM_MOVE * unit / slack, 1))
     gap = jnp.sum(weights * (jnp.max(f) - f)) + jnp.sum(of_constraints * jnp.abs(g))
-    gap += _DRIFT * jnp.sum(jnp.where(barrier.fixed, 0, jnp.abs(residual) * room))
-    gap += _DRIFT * slope * barrier.violation(rows, widths)  # it may have no multiplier yet
+    gap += _WARM_MOVE * jnp.sum(jnp.where(barrier.fixed, 0, jnp.abs(residual) * room))
+    gap += _WARM_MOVE * slope * barrier.violation(rows, widths)  # it may have no multiplier yet
     mu = jnp.maximum(gap, eps * (slope + jnp.abs(jnp.max(f)))) / barrier.count
     mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, eps)
 
@@ -110,7 +109,7 @@ def _warm_start(barrier: Barrier, linearise: Linearise, x: Array, multipliers: A
         rows = problem.rows(x)
     elastic = jnp.clip(mu / jnp.fmax(jnp.sum(of_constraints * widths), slope), eps, WIDEST_ELASTIC)
     iterate = Iterate(x, join([multipliers, *of_bounds]), mu, elastic, widths)
-    least = _DRIFT * mu / barrier.slacks(iterate, rows, jnp.max(barrier.split(rows)[0]))
+    least = _WARM_MOVE * mu / barrier.slacks(iterate, rows, jnp.max(barrier.split(rows)[0]))
     return iterate._replace(duals=barrier.only_present(jnp.fmax(iterate.duals, least)))
 
 
