@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._model.problem import Problem
 
-# A release moves at most the zone over this. That is little, but dx/dz is already a tenth there.
+# `release` moves x by at most zone / this. That is little, but dx/dz is already a tenth there.
 _RELEASE_DIVISOR = 100
 
 
@@ -22,8 +22,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, zone: Array) -> "Box":
-        lower = jnp.asarray(-jnp.inf if problem.lower is None else problem.lower, problem.dtype)
-        upper = jnp.asarray(jnp.inf if problem.upper is None else problem.upper, problem.dtype)
+        lower, upper = problem.bounds()
         return cls(lower, upper, jnp.clip((upper - lower) / 2, 0, zone))
 
     def point(self, z: Array) -> tuple[Array, Array]:

@@ -20,13 +20,13 @@ _UPDATES, _SEARCHES = 100, 400
 # optax's line search trusts slopes once values agree to this fraction of their size.
 _SEARCH_RESOLUTION = 1e-6
 _FURTHEST = 1000  # sizes of x from its start, beyond which a round's scales no longer fit
-# A search that fails outright began too far out for its few cuts, so the gain falls steeply. It
-# recovers by the second factor in each other round, since such a failure may be a passing one.
+# If a round's first search fails, its first trial was far too long, and the gain is divided by the
+# first factor. After any other round it is multiplied by the second, up to 1.
 _SEARCH_CUT, _SEARCH_RECOVERY = 1000, 10
-# A fixed learning rate leaves the minimum, or circles it, unless it is cut by these factors.
-_AFTER_WORSE, _AFTER_CIRCLING = 0.25, 0.5
+# A fixed learning rate is cut by these factors after a round that ends higher, or oscillates.
+_AFTER_WORSE, _AFTER_OSCILLATION = 0.25, 0.5
 _RECOVERY = 1.25  # of that rate after any other round: slower than the cuts, so that it settles
-_UPDATES_PER_RISE = 4  # with fewer, it is circling; momentum alone causes the odd rise
+_UPDATES_PER_RISE = 4  # fewer mean oscillation; momentum alone causes an occasional rise
 
 Objective = Callable[[Array], tuple[Array, Array]]
 
@@ -39,20 +39,19 @@ class Iterate(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Where a round ended. `gain` is the factor on the steps of the next one."""
+    """What one round passes to the next."""
 
-    z: Array
-    memory: Any
-    gain: Array
-    solved: Array
+    memory: Any  # the optimizer's state, or None if it starts afresh in each round
+    gain: Array  # the factor on the optimizer's steps
+    solved: Array  # whether the gradient fell to its target
 
 
 class _Carry(NamedTuple):
-    at: Iterate
+    iterate: Iterate
     gain: Array
     taken: Array
     rises: Array
-    going: Array
+    running: Array
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,7 @@ class Driver:
     optimizer: Any
     layout: Layout
 
-    def init(self, z: Array) -> Any:
-        """What the optimizer keeps from round to round."""
+    def init(self, z: Array) -> Round:
         memory = self._fresh(z)
         # Stored gradients belong to the last round's function; moments and step counts carry over.
         stale = (
@@ -72,25 +70,25 @@ class Driver:
             optax.ScaleByBacktrackingLinesearchState,
         )
         is_stale = lambda node: isinstance(node, stale)
-        return None if any(map(is_stale, jax.tree.leaves(memory, is_stale))) else memory
+        kept = None if any(map(is_stale, jax.tree.leaves(memory, is_stale))) else memory
+        return Round(kept, jnp.ones((), z.dtype), jnp.array(True))
 
     def descend(
         self,
         objective: Objective,
         z: Array,
-        kept: Any,
+        last: Round,
         *,
-        gain: Array,
         length: Array,
         noise: Array,
         goal: Array,
         live: Array,
-    ) -> Round:
+    ) -> tuple[Array, Round]:
         """Lower `objective`, rounded to about `noise`, until its gradient is within `goal`."""
-        memory = self._fresh(z) if kept is None else kept
+        memory, gain = self._fresh(z) if last.memory is None else last.memory, last.gain
         searches = _final_search(memory) is not None
         # A line search has no learning rate in the user's units, and its first trial is at most 1.
-        stretch = length if searches else jnp.ones_like(length)
+        unit = length if searches else jnp.ones_like(length)
         factor = gain if searches else (length * length)
         value, gradient = objective(z)
         noise = noise * factor
@@ -98,50 +96,46 @@ class Driver:
         offset = value * factor + noise / _SEARCH_RESOLUTION
 
         def scaled(u: Array) -> tuple[Array, Array]:
-            value, gradient = objective(u * stretch)
-            return value * factor - offset, gradient * (factor * stretch)
+            value, gradient = objective(u * unit)
+            return value * factor - offset, gradient * (factor * unit)
 
-        first = Iterate(z / stretch, value * factor - offset, gradient * (factor * stretch), memory)
-        target = jnp.minimum(_REDUCTION * jnp.linalg.norm(first.gradient), goal * factor * stretch)
+        first = Iterate(z / unit, value * factor - offset, gradient * (factor * unit), memory)
+        target = jnp.minimum(_REDUCTION * jnp.linalg.norm(first.gradient), goal * factor * unit)
 
         def update(carry: _Carry) -> _Carry:
-            old = carry.at
-            new = self._update(scaled, old, carry.gain, carry.going)
+            old = carry.iterate
+            new = self._update(scaled, old, carry.gain, carry.running)
             rose = ~(new.value <= old.value + noise)
             accept = jnp.isfinite(new.value) & ~(rose & searches)
             if searches:
                 # A rejection ends the round, so the large memory need not be put back.
-                old = old._replace(memory=new.memory)
-            at = select(accept, new, old)
-            if searches:
-                going = jnp.any(at.z != old.z)
-                taken, gain = carry.taken + going, carry.gain
+                iterate = select(accept, new, old._replace(memory=new.memory))
+                running, gain = jnp.any(iterate.z != old.z), carry.gain
             else:
-                going = jnp.array(True)
-                taken, gain = carry.taken + 1, jnp.where(accept, carry.gain, carry.gain / 2)
-            going &= taken < (_SEARCHES if searches else _UPDATES)
-            going &= jnp.linalg.norm(at.gradient) > target
-            going &= jnp.max(jnp.abs(at.z - first.z)) * stretch < _FURTHEST * length
-            return _Carry(at, gain, taken, carry.rises + rose, going)
+                iterate, running = select(accept, new, old), jnp.array(True)
+                gain = jnp.where(accept, carry.gain, carry.gain / 2)
+            taken = carry.taken + running
+            running &= taken < (_SEARCHES if searches else _UPDATES)
+            running &= jnp.linalg.norm(iterate.gradient) > target
+            running &= jnp.max(jnp.abs(iterate.z - first.z)) * unit < _FURTHEST * length
+            return _Carry(iterate, gain, taken, carry.rises + rose, running)
 
-        going = live & jnp.isfinite(value) & jnp.any(first.gradient != 0)
-        start = _Carry(first, gain, jnp.int32(0), jnp.int32(0), going)
-        at, gain, taken, rises, _ = lax.while_loop(lambda carry: carry.going, update, start)
+        running = live & jnp.isfinite(value) & jnp.any(first.gradient != 0)
+        start = _Carry(first, gain, jnp.int32(0), jnp.int32(0), running)
+        iterate, gain, taken, rises, _ = lax.while_loop(lambda carry: carry.running, update, start)
 
         if searches:
-            has_failed = (taken == 0) & (rises > 0)
-            gain = jnp.where(
-                has_failed, gain / _SEARCH_CUT, jnp.minimum(_SEARCH_RECOVERY * gain, 1)
-            )
+            recovered = jnp.minimum(_SEARCH_RECOVERY * gain, 1)
+            gain = jnp.where((taken == 0) & (rises > 0), gain / _SEARCH_CUT, recovered)
         else:
-            worse = at.value > first.value + noise
-            at = select(worse, first, at)
-            change = jnp.where(_UPDATES_PER_RISE * rises > taken, _AFTER_CIRCLING, _RECOVERY)
+            worse = iterate.value > first.value + noise
+            iterate = select(worse, first, iterate)
+            change = jnp.where(_UPDATES_PER_RISE * rises > taken, _AFTER_OSCILLATION, _RECOVERY)
             change = jnp.where(worse, _AFTER_WORSE, change)
             gain = jnp.minimum(gain * change.astype(gain.dtype), 1)
-        solved = jnp.linalg.norm(at.gradient) <= target
-        memory = None if kept is None else at.memory
-        return Round(at.z * stretch, memory, gain, solved)
+        solved = jnp.linalg.norm(iterate.gradient) <= target
+        kept = None if last.memory is None else iterate.memory
+        return iterate.z * unit, Round(kept, gain, solved)
 
     def _fresh(self, z: Array) -> Any:
         # In 64-bit mode optax makes parts of its state float64 whatever the parameters are.
@@ -149,12 +143,12 @@ class Driver:
         memory = self.optimizer.init(self.layout.unflatten(z))
         return jax.tree.map(lambda leaf: narrow(jnp.asarray(leaf)), memory)
 
-    def _update(self, objective: Objective, old: Iterate, gain: Array, going: Array) -> Iterate:
+    def _update(self, objective: Objective, old: Iterate, gain: Array, running: Array) -> Iterate:
         dtype = old.z.dtype
 
-        # Under vmap an ended round still runs. On a level function its search ends at once.
+        # Under vmap an ended round still runs. On a constant function its search ends at once.
         def masked(value: Array, gradient: Array) -> tuple[Array, Array]:
-            return jnp.where(going, value, 0), jnp.where(going, gradient, 0)
+            return jnp.where(running, value, 0), jnp.where(running, gradient, 0)
 
         def value_fn(params: Any) -> Array:
             z = flatten(params, dtype)

@@ -16,19 +16,19 @@ from ..._optimality.report import Report
 from ..._tracing.program import Layout
 from ..protocol import Method
 from .box import Box
-from .descent import Driver
+from .descent import Driver, Round
 from .merit import Merit
 
 # The multipliers converge linearly, so float64 is asked for a digit less than with Newton's method.
 _TOL_FLOAT64, _TOL_FLOAT32 = 1e-7, 5e-5
-# The first and largest softness: the merit function bends over this fraction of the size of x.
+# The first and largest softness: a kink is smoothed over this fraction of the size of x.
 _SOFTEST = 0.1
 # Random directions for the lengths of the rows' gradients, which are needed only roughly.
 _PROBES = 4
 # A round may not violate a constraint by more than this many sizes of x, or twice as much as it
 # did at first. Further out, a nonconvex objective can outrun the penalty.
-_LEASH, _LEASH_GROWTH = 10, 2
-# A start moves off a bound or a saddle by its size over this: enough for a slope, yet still nearby.
+_MOST_VIOLATION, _VIOLATION_GROWTH = 10, 2
+# A start moves off a bound or a saddle by size / this: enough for a slope, yet still nearby.
 _PERTURBATION_DIVISOR = 100
 _ROUNDINGS = 8  # in the merit function's own terms, which the noise of the rows does not cover
 # A residual that falls by less than this factor in a round is slow, and calls for more sharpness,
@@ -40,12 +40,12 @@ _RELEVANT, _DOMINANT = 0.01, 0.5
 # Below this share of an unfinished round's error, the optimizer is what lags: softness helps it.
 _MINOR = 0.1
 _SHARPENING, _SOFTENING = 4, 2  # unequal, so that taking turns still sharpens
-_SHARPEST = 10  # machine epsilons: a narrower bend would be lost in the rounding of the rows
-# An inexact round can leave a residual small by luck, so the standard for the next one falls by
-# at most the first factor. Luck has limits: it stays within the second factor of the residual.
-_FASTEST_FALL, _MOST_LUCK = 8, 30
-# A weight that has died could never grow again, so up to one part in this is spread evenly.
-_REVIVAL_DIVISOR = 100
+_SHARPEST = 10  # machine epsilons: a narrower smoothing would be lost in the rounding of the rows
+# An inexact round can leave a residual small by chance. So the reference for the next one falls by
+# at most the first factor, unless it would then exceed the residual by more than the second.
+_FASTEST_FALL, _REFERENCE_RANGE = 8, 30
+# A weight of zero could never grow again, so up to 1 / this of the total is spread evenly.
+_MIXING_DIVISOR = 100
 # Farkas's test takes a gradient within this many tolerances for zero, as rounds are inexact.
 _CANCELLED = 10
 
@@ -57,9 +57,7 @@ class State(NamedTuple):
     merit: Merit
     softness: Array  # a pair: the width, and the inverse penalty, without their units
     residuals: Array  # a pair: how far the multipliers were from settled before the round
-    memory: Any
-    gain: Array
-    solved: Array
+    round: Round
     first: Array
 
 
@@ -119,16 +117,9 @@ class Smoothing(Method):
             # Off the bounds, where a log or a square root has no derivative.
             x = Box.of(problem, problem.typical / _PERTURBATION_DIVISOR).inside(x)
         one, zeros = jnp.ones((), x.dtype), jnp.zeros(problem.n_rows, x.dtype)
-        return State(
-            x=x,
-            merit=Merit(zeros, one, 1 + zeros[problem.n_components :]),
-            softness=jnp.full(2, _SOFTEST, x.dtype),
-            residuals=jnp.full(2, jnp.nan, x.dtype),
-            memory=self._driver(problem).init(x),
-            gain=one,
-            solved=jnp.array(True),
-            first=jnp.array(True),
-        )
+        merit = Merit(zeros, one, 1 + zeros[problem.n_components :])
+        softness, residuals = jnp.full(2, _SOFTEST, x.dtype), jnp.full(2, jnp.nan, x.dtype)
+        return State(x, merit, softness, residuals, self._driver(problem).init(x), jnp.array(True))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
         x, count = state.x, problem.n_components
@@ -136,30 +127,30 @@ class Smoothing(Method):
         updated = state.merit(problem, rows, jnp.max(rows[:count]))[1]
         multipliers = jnp.where(state.first, _first_multipliers(problem, rows), updated)
         system = MatrixFreeSystem(problem, x, multipliers)
-        point = seen = estimate(problem, x, rows, multipliers, system, system.curvature)
-        # The check drops the constraints' multipliers under a level objective. Rounds need them.
+        point = checked = estimate(problem, x, rows, multipliers, system, system.curvature)
+        # The check drops the constraints' multipliers under a constant objective. Rounds need them.
         multipliers = point.multipliers.at[count:].set(multipliers[count:])
         point = point._replace(multipliers=multipliers)
         gradient = problem.gradient(x, multipliers)
 
-        # A start without slope may be a saddle, from which only a push can get an optimizer away.
+        # A start without slope may be a saddle, which an optimizer leaves only if x is perturbed.
         converged = point.error <= problem.tol
-        push = state.first & (problem.warm_multipliers is None)
-        push &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
+        perturb = state.first & (problem.warm_multipliers is None)
+        perturb &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
         sizes = jnp.maximum(jnp.abs(x), problem.typical)
         shift = sizes * probe(x.size, x.dtype) / _PERTURBATION_DIVISOR
-        state = state._replace(x=problem.clip(jnp.where(push, x + shift, x)))
+        state = state._replace(x=problem.clip(jnp.where(perturb, x + shift, x)))
 
         scales = _measure(problem, point)
-        resting = replace(problem, live=problem.live & (push | ~converged))
-        return self._round(resting, state, point, scales, gradient), Report(
+        unless_solved = replace(problem, live=problem.live & (perturb | ~converged))
+        return self._round(unless_solved, state, point, scales, gradient), Report(
             x,
             rows,
             multipliers,
             stalled=state.first & jnp.isnan(point.error),
             infeasible=_is_infeasible(problem, point, scales, gradient),
-            saddle=push,
-            estimate=seen,
+            saddle=perturb,
+            estimate=checked,
         )
 
     def _round(
@@ -169,7 +160,8 @@ class Smoothing(Method):
         merit = _next_merit(problem, state, point, scales, softness)
         # The merit function's largest curvature is about `unit / length**2`.
         unit, length = scales.variation / jnp.min(softness), scales.length
-        leash = jnp.maximum(_LEASH * length, _LEASH_GROWTH * _distance(problem, point.rows, scales))
+        violation = _violation(problem, point.rows, scales)
+        most = jnp.maximum(_MOST_VIOLATION * length, _VIOLATION_GROWTH * violation)
         z, box = state.x, None
         if problem.has_bounds:
             box = Box.of(problem, _SOFTEST * length)
@@ -183,27 +175,25 @@ class Smoothing(Method):
             value = value / unit
             gradient = jnp.where(slope == 0, 0, pull(multipliers) * slope) / unit
             usable = jnp.isfinite(value + jnp.sum(0 * rows) + jnp.sum(gradient**2))
-            usable &= _distance(problem, rows, scales) <= leash
+            usable &= _violation(problem, rows, scales) <= most
             return jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0)
 
         rounding = _ROUNDINGS * jnp.finfo(z.dtype).eps
         noise = point.noise + rounding * (merit.width + scales.force * length)
-        # Along a nearly level valley, F may be off by the gradient times the size of x. The
+        # Along a nearly flat valley, F may be off by the gradient times the size of x. The
         # multipliers mean little until that is below the gap that they are to close.
         gap = jnp.maximum(residuals[0] + _gaps(problem, point)[1], problem.tol * point.scale)
-        end = self._driver(problem).descend(
+        z, outcome = self._driver(problem).descend(
             objective,
             z,
-            state.memory,
-            gain=state.gain,
+            state.round,
             length=length,
             noise=noise / unit,
             goal=jnp.where(state.first, jnp.inf, gap / unit / length),
             live=problem.live,
         )
-        x = end.z if box is None else box.point(end.z)[0]
-        first = jnp.array(False)
-        return State(x, merit, softness, residuals, end.memory, end.gain, end.solved, first)
+        x = z if box is None else box.point(z)[0]
+        return State(x, merit, softness, residuals, outcome, jnp.array(False))
 
     def _driver(self, problem: Problem) -> Driver:
         if self.optimizer is None:
@@ -223,7 +213,7 @@ def _measure(problem: Problem, point: Estimate) -> Scales:
     terms = jnp.abs(point.multipliers) * norms
     slope = jnp.sum(terms[:count])
     variation = jnp.maximum(slope * length, point.scale)
-    # A constraint that is level here may be steep where it comes to hold.
+    # A constraint that is flat here may be steep where it comes to hold.
     norms = jnp.maximum(norms, jnp.abs(point.rows) / length)[count:]
     positive = lambda a: jnp.where(a > 0, a, 1)
     return Scales(length, slope, positive(variation), positive(norms), jnp.sum(terms[count:]))
@@ -236,7 +226,7 @@ def _first_multipliers(problem: Problem, rows: Array) -> Array:
     return cold if warm is None else jnp.where(jnp.all(jnp.isfinite(warm)), warm, cold)
 
 
-def _distance(problem: Problem, rows: Array, scales: Scales) -> Array:
+def _violation(problem: Problem, rows: Array, scales: Scales) -> Array:
     """About how far the worst constraint is from holding, in the units of x."""
     _, c, h = problem.split(rows)
     return jnp.max(jnp.concatenate([c, jnp.abs(h)]) / scales.norms, initial=0)
@@ -251,23 +241,21 @@ def _gaps(problem: Problem, point: Estimate) -> Array:
 
 def _adapt(problem: Problem, state: State, point: Estimate, scales: Scales) -> tuple[Array, Array]:
     """Sharpen where the multipliers settle slowly, and soften where the optimizer cannot cope."""
-    count, gaps = problem.n_components, _gaps(problem, point)
-    held = jnp.where(point.multipliers != 0, jnp.abs(point.rows), 0)[count:]
-    slack = jnp.max(held / scales.norms, initial=0)
-    residuals = jnp.stack([gaps[0], jnp.maximum(slack, _distance(problem, point.rows, scales))])
+    count, gaps, solved = problem.n_components, _gaps(problem, point), state.round.solved
+    with_multiplier = jnp.where(point.multipliers != 0, jnp.abs(point.rows), 0)[count:]
+    slack = jnp.max(with_multiplier / scales.norms, initial=0)
+    residuals = jnp.stack([gaps[0], jnp.maximum(slack, _violation(problem, point.rows, scales))])
 
     errors = ratio(jnp.maximum(gaps - point.noise, 0), point.scale)
     errors = jnp.fmin(errors.at[1].max(point.infeasibility), point.error)
     slow = (residuals > state.residuals / _EXPECTED_FALL) & (errors > problem.tol / _TOL_MARGIN)
-    sharpen = slow & (errors >= jnp.where(state.solved, _RELEVANT, _DOMINANT) * point.error)
-    soften = ~state.solved & (errors < _MINOR * point.error)
+    sharpen = slow & (errors >= jnp.where(solved, _RELEVANT, _DOMINANT) * point.error)
+    soften = ~solved & (errors < _MINOR * point.error)
     softness = jnp.where(soften, _SOFTENING, 1) * state.softness
     softness = jnp.where(sharpen, state.softness / _SHARPENING, softness)
     softness = jnp.clip(softness, _SHARPEST * jnp.finfo(problem.dtype).eps, _SOFTEST)
-    standard = jnp.fmax(
-        residuals, jnp.minimum(state.residuals / _FASTEST_FALL, _MOST_LUCK * residuals)
-    )
-    return softness, jnp.where(state.first, jnp.nan, standard)
+    reference = jnp.minimum(state.residuals / _FASTEST_FALL, _REFERENCE_RANGE * residuals)
+    return softness, jnp.where(state.first, jnp.nan, jnp.fmax(residuals, reference))
 
 
 def _next_merit(
@@ -276,7 +264,7 @@ def _next_merit(
     count = problem.n_components
     width = softness[0] * scales.variation
     # The share fades with the error, so that it does not bias the solution.
-    share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / _REVIVAL_DIVISOR
+    share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / _MIXING_DIVISOR
     share = jnp.maximum(share, jnp.finfo(problem.dtype).eps)
     share = jnp.where(state.first & (problem.warm_multipliers is None), 1, share)
     weights = (1 - share) * point.multipliers[:count] + share / count

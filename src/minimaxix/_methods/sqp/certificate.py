@@ -17,8 +17,8 @@ from .oracle import Asking, Model, generic, inward
 from .probing import RADIUS, SECOND_DIFFERENCE, Measurement, Prober
 from .subproblem import Step
 
-# A row or bound holds a direction if it presses this many times harder than the gradient errs.
-_FIRMLY = 10
+# A force or a mismatch is significant if it is this many times its expected error.
+_SIGNIFICANT = 10
 _AUDIT = 4  # the length of the step that tests the Jacobian, in steps of the differences
 NEGLIGIBLE = 1e-3  # of the allowed decrease
 
@@ -69,18 +69,13 @@ def audit(
     rows, d = (yield from oracle.rows(point)), (point - x) / frame.unit
     if not (np.isfinite(rows).all() and d.any()):
         return Audit(0, False)
-    miss = weights @ np.abs(rows - model.rows - model.jacobian @ (point - x))
+    mismatch = weights @ np.abs(rows - model.rows - model.jacobian @ (point - x))
     noise = weights @ differences.rounding(model) * (1 + _AUDIT * np.sqrt(x.size))
-    is_level = (
-        not weights @ np.abs(rows - model.rows)
-        and weights @ np.abs(model.jacobian) @ np.abs(point - x) > noise
-    )
-    is_suspect = bool(miss > _FIRMLY * (noise + d @ metric.times(d)) or is_level)
-    return Audit(
-        max(miss, noise) / np.linalg.norm(d) * np.sqrt(x.size),
-        is_suspect,
-        is_suspect and bool(miss >= weights @ np.abs(rows - model.rows) > 0),
-    )
+    change = weights @ np.abs(rows - model.rows)
+    is_flat = not change and weights @ np.abs(model.jacobian) @ np.abs(point - x) > noise
+    is_suspect = bool(mismatch > _SIGNIFICANT * (noise + d @ metric.times(d)) or is_flat)
+    error = max(mismatch, noise) / np.linalg.norm(d) * np.sqrt(x.size)
+    return Audit(error, is_suspect, is_suspect and bool(mismatch >= change > 0))
 
 
 def certify(
@@ -109,42 +104,37 @@ def certify(
         model = model._replace(jacobian=model.jacobian + (duals @ found.errors).T / frame.unit)
         values, mixtures = np.linalg.eigh(found.curvature)
         # Exact gradients resolve curvature far below the noise of the values.
-        doubt = SECOND_DIFFERENCE * noise * frame.oracle.differenced.any()
-        doubt += np.sqrt(frame.oracle.precision.max()) * np.abs(values).max()
-        if values[0] < -doubt:
+        threshold = SECOND_DIFFERENCE * noise * frame.oracle.differenced.any()
+        threshold += np.sqrt(frame.oracle.precision.max()) * np.abs(values).max()
+        if values[0] < -threshold:
             downhill = mixtures[:, 0] @ found.steps
-        root = duals @ mixtures * np.sqrt(np.maximum(np.abs(values) - doubt, 0))
+        root = duals @ mixtures * np.sqrt(np.maximum(np.abs(values) - threshold, 0))
         axes, roots, _ = np.linalg.svd(root, full_matrices=False)
         values = roots**2 + flat
         measured = Metric(axes, values, flat if found.is_complete else float(values.min()))
     step = frame.solve(model, measured, RADIUS, NEGLIGIBLE * allowed)
-    bound = step.most if found.is_complete else _lanczos_bound(frame, model, step, found, measured)
+    bound = step.most
+    if not found.is_complete:  # directions that no probe reached get the least curvature found
+        reach, square = RADIUS * np.linalg.norm(frame.extent(model.x)), found.remainder
+        bound += min(square / (2 * measured.rest), np.sqrt(square) * reach)
     return Certificate(bound, model, measured, step, found, downhill)
-
-
-def _lanczos_bound(
-    frame: Frame, model: Model, step: Step, found: Measurement, metric: Metric
-) -> float:
-    """Directions that no probe reached get the least curvature that any did."""
-    reach = RADIUS * np.linalg.norm(frame.extent(model.x))
-    return step.most + min(found.unseen / (2 * metric.rest), np.sqrt(found.unseen) * reach)
 
 
 def _tangents(
     frame: Frame, model: Model, metric: Metric, step: Step, error: float, allowed: float
 ) -> tuple[np.ndarray, Floats]:
-    """Which variables are free, and an orthonormal basis of the directions that rows hold."""
+    """Which variables are free, and an orthonormal basis of the active rows' normals."""
     oracle, count = frame.oracle, frame.count
     jacobian, multipliers = model.jacobian * frame.unit, step.multipliers
     gradient, residual = multipliers @ jacobian, metric.times(step.d)
     # The barrier leaves a force on rows and bounds that are only near; this is above it.
     residue = np.sqrt(NEGLIGIBLE * allowed * metric.diagonal().max()) + NEGLIGIBLE * allowed
-    doubt = _FIRMLY * (error + np.linalg.norm(residual) + residue)
+    threshold = _SIGNIFICANT * (error + np.linalg.norm(residual) + residue)
     distance = np.where(gradient > 0, model.x - oracle.lower, oracle.upper - model.x) / frame.unit
-    each = _FIRMLY * (error / np.sqrt(gradient.size) + np.abs(residual) + residue)
+    each = _SIGNIFICANT * (error / np.sqrt(gradient.size) + np.abs(residual) + residue)
     free = ~((np.abs(gradient) > each) & (np.abs(gradient) * distance <= allowed))
     jacobian[:count] -= multipliers[:count] @ jacobian[:count]
     forces = multipliers[:, None] * jacobian * free
-    forces = forces[np.linalg.norm(forces, axis=1) > doubt / _FIRMLY]
+    forces = forces[np.linalg.norm(forces, axis=1) > threshold / _SIGNIFICANT]
     _, strengths, normals = np.linalg.svd(forces, full_matrices=False)
-    return free, normals[strengths > doubt] * free
+    return free, normals[strengths > threshold] * free

@@ -13,7 +13,7 @@ from ..._model.host import Floats
 _DAMPING = 0.2
 _LEAST_COSINE = 0.01  # between a step and its residual, for an SR1 update
 # The pairs keep the change of every row's gradient while all of them fit in this many numbers.
-_ROOM = 4_000_000
+_MOST_STORED = 4_000_000
 _INDEPENDENT = 1e-4  # a unit normal adds a direction if this much of it is new
 
 
@@ -60,7 +60,7 @@ class Secants:
 
     def add(self, step: Floats, change: Floats, multipliers: Floats) -> None:
         """`change` is that of the Jacobian, or of the Lagrangian's gradient."""
-        if change.ndim == 2 and change.size * self._memory > _ROOM:
+        if change.ndim == 2 and change.size * self._memory > _MOST_STORED:
             change = multipliers @ change
         length = np.linalg.norm(step)
         if length > 0 and np.isfinite(change).all():
@@ -69,10 +69,10 @@ class Secants:
     def clear(self) -> None:
         self._pairs.clear()
 
-    def metric(self, multipliers: Floats, fallback: float, held: Callable[[], Floats]) -> Metric:
+    def metric(self, multipliers: Floats, fallback: float, normals: Callable[[], Floats]) -> Metric:
         """The model, in the span of the pairs. `fallback` stands in for unknown curvature.
 
-        `held` gives the normals of the active rows and bounds.
+        `normals` gives the normals of the active rows and bounds.
         """
         steps = np.array([step for step, _ in self._pairs])
         changes = np.array([y if y.ndim == 1 else multipliers @ y for _, y in self._pairs])
@@ -96,7 +96,7 @@ class Secants:
         values, axes = np.linalg.eigh(matrix)
         if values[0] < 0 and self._memory >= n:
             whole = Metric(basis @ axes, values, rest).times(np.eye(n))
-            basis, matrix = _convexified(whole, held())
+            basis, matrix = _convexified(whole, normals())
             values, axes = np.linalg.eigh(matrix)
         values = np.maximum(np.abs(values), np.finfo(float).eps * max(np.abs(values).max(), rest))
         return Metric(basis @ axes, values, rest)
@@ -117,20 +117,20 @@ def _convexified(matrix: Floats, normals: Floats) -> tuple[Floats, Floats]:
 
 def _sr1(matrix: Floats, step: Floats, change: Floats) -> None:
     """Exact for a quadratic after n steps. Where it is unstable, Powell's update stands in."""
-    miss = change - matrix @ step
-    along = miss @ step
-    if abs(along) > _LEAST_COSINE * np.linalg.norm(miss):
-        matrix += np.outer(miss, miss / along)
+    residual = change - matrix @ step
+    along = residual @ step
+    if abs(along) > _LEAST_COSINE * np.linalg.norm(residual):
+        matrix += np.outer(residual, residual / along)
     else:
-        matrix += np.outer(miss, step) + np.outer(step, miss - along * step)
+        matrix += np.outer(residual, step) + np.outer(step, residual - along * step)
 
 
 def _bfgs(matrix: Floats, step: Floats, change: Floats) -> None:
-    image = matrix @ step
-    assumed, found = step @ image, step @ change
+    product = matrix @ step
+    assumed, found = step @ product, step @ change
     if not assumed > 0:
         return
     if found < _DAMPING * assumed:
         share = (1 - _DAMPING) * assumed / (assumed - found)
-        change, found = share * change + (1 - share) * image, _DAMPING * assumed
-    matrix += np.outer(change, change / found) - np.outer(image, image / assumed)
+        change, found = share * change + (1 - share) * product, _DAMPING * assumed
+    matrix += np.outer(change, change / found) - np.outer(product, product / assumed)

@@ -17,14 +17,14 @@ _RESOLVED = 100  # a change of this many times the noise has two good digits
 _GROWTH = 100  # of a step that resolves nothing
 _LONGEST = 0.25  # a step beyond this share of a variable's size is no longer local
 _MOST_TRIES = 6  # five growths span ten decades, from a float64 step to beyond the longest
-_SAME = 4  # estimates of the noise within this factor lead to much the same steps
+_SIMILAR = 4  # estimates of the noise within this factor lead to much the same steps
 _LINEAR = 10  # the growth of a central step over which the rows showed no curvature
 _TINY = 1e-3  # a start below this may stand for zero, and need not tell the variable's size
 # A table of this many points, less a parabola, leaves five degrees of freedom for the noise.
 _TABLE = 8
 _SPACING = 1e-6  # of the table: a smooth function departs from a parabola by its cube
 _PARABOLA, _QUARTIC = 3, 5  # their coefficients
-_SHAPE = 10  # a quartic fits noise this much better than a parabola does once in 2000 tables
+_BETTER_FIT = 10  # on pure noise, a quartic beats a parabola by this in only 1 table of 2000
 _JITTER_DIVISOR = 3  # nodes move by up to a third of their spacing, and so keep their order
 # The best relative step is this root of the relative noise: it balances noise against truncation
 # in a forward difference, a central one, and a difference of differences.
@@ -52,7 +52,7 @@ class Differences:
         self.typical = np.minimum(self.typical, oracle.upper - oracle.lower)
         if stepping.typical is not None:
             self.typical = np.abs(stepping.typical)
-        self.steps, self._stretch = np.zeros(x.size), np.ones(x.size)
+        self.steps, self._factors = np.zeros(x.size), np.ones(x.size)  # factors on the usual steps
         rows = oracle.differenced if oracle.differenced.any() else slice(None)
         self._precision = self._relative_noise = float(oracle.precision[rows].max())
         self._last: Floats | None = None
@@ -66,13 +66,13 @@ class Differences:
     def usual_steps(self, x: Floats, order: int) -> Floats:
         """The steps that balance noise against a term of this order in the Taylor series."""
         size = np.maximum(np.abs(x), self.typical)
-        return size * np.minimum(self._relative_noise ** (1 / order) * self._stretch, _LONGEST)
+        return size * np.minimum(self._relative_noise ** (1 / order) * self._factors, _LONGEST)
 
     def refine(self) -> bool:
         """Change to central differences, if that is a change."""
         if self.central or not self._oracle.differenced.any():
             return False
-        self.central, self._stretch = True, np.minimum(self._stretch, 1)
+        self.central, self._factors = True, np.minimum(self._factors, 1)
         return True
 
     def linearise(self, x: Floats, rows: Floats, old: Floats | None = None) -> Asking[Model]:
@@ -107,7 +107,7 @@ class Differences:
         size, rounding = np.maximum(np.abs(x), self.typical), self.rounding(model) - self.noise
         spacing = _SPACING * np.minimum(np.where(x == 0, 1, np.abs(x)), self.typical)
         spacing = np.maximum(spacing, _RESOLVED * self._precision * np.abs(x))
-        found, is_level = np.zeros(rounding.size), np.ones(rounding.size, bool)
+        found, is_flat = np.zeros(rounding.size), np.ones(rounding.size, bool)
         for attempt in range(_MOST_TRIES):
             span = np.minimum(spacing * _TABLE, _LONGEST * size)
             span = inward(self._oracle, x, span * generic(x.size, 1)) / nodes[-1]
@@ -119,13 +119,13 @@ class Differences:
             deviation = _deviation(nodes, table, _PARABOLA)
             if attempt:  # a widened table may show the function's own shape, which is no noise
                 closer = _deviation(nodes, table, _QUARTIC)
-                deviation = np.where(_SHAPE * closer < deviation, closer, deviation)
-            # A row that stays level, or only starts to rise far away, has shown no noise.
-            responds = is_level & ~_is_level(table)
-            found[responds], is_level = 2 * deviation[responds], is_level & ~responds
-            # Where any row is rough, the level ones are likely to be rounded too coarsely to show.
+                deviation = np.where(_BETTER_FIT * closer < deviation, closer, deviation)
+            # A row that stays constant, or only starts to rise far away, has shown no noise.
+            responds = is_flat & ~_is_flat(table)
+            found[responds], is_flat = 2 * deviation[responds], is_flat & ~responds
+            # Where any row is rough, the flat ones are likely to be rounded too coarsely to show.
             is_rough = np.any(np.maximum(found, deviation) > rounding)
-            is_hidden = is_level.any() and (is_rough or _is_level(table @ weights))
+            is_hidden = is_flat.any() and (is_rough or _is_flat(table @ weights))
             if not is_hidden or np.all(spacing * _TABLE >= _LONGEST * size):
                 break
             spacing = spacing * _GROWTH
@@ -135,15 +135,15 @@ class Differences:
         share = weights @ self.noise / magnitude if magnitude > 0 else 0
         relative = max(self._precision, float(share))
         # The same noise calls for longer steps once the values have fallen, or other rows count.
-        is_short = (relative / self._relative_noise) ** (1 / FORWARD) > _SAME
-        if before / _SAME <= after <= _SAME * before and not is_short:
+        is_short = (relative / self._relative_noise) ** (1 / FORWARD) > _SIMILAR
+        if before / _SIMILAR <= after <= _SIMILAR * before and not is_short:
             return False
         self._relative_noise = relative
-        self._stretch, self._is_calibrated = np.minimum(self._stretch, 1), False
+        self._factors, self._is_calibrated = np.minimum(self._factors, 1), False
         return True
 
     def first_falls(self, model: Model, weights: Floats) -> Asking[Floats]:
-        """For each variable that has left the rows level, how far they fall when they do respond.
+        """For each variable that has left the rows unchanged, how far they fall once they respond.
 
         A smooth function's first response is a tiny one. Rounded inputs and outputs jump.
         """
@@ -152,17 +152,17 @@ class Differences:
             return falls
         is_component = (np.arange(wanted.size) < self._oracle.count) & wanted
         noise = _RESOLVED * weights @ self.rounding(model)
-        is_level = ~model.jacobian[is_component].any(axis=0) & is_component.any()
+        is_flat = ~model.jacobian[is_component].any(axis=0) & is_component.any()
         is_tiny = self._is_tiny(x) & (weights @ np.abs(model.jacobian) * self.steps <= noise)
         longest = np.fmax(np.fmax(np.abs(x), self.typical), np.where(self._is_tiny(x), _TINY**2, 1))
-        for j, sign in product(np.flatnonzero(is_level | is_tiny), (1, -1)):
+        for j, sign in product(np.flatnonzero(is_flat | is_tiny), (1, -1)):
             length, change = self.steps[j], np.zeros(wanted.size)
-            level = weights * (is_tiny[j] | (model.jacobian[:, j] == 0))
-            while 0 < length < longest[j] and np.abs(change) @ level <= noise:
+            flat_weights = weights * (is_tiny[j] | (model.jacobian[:, j] == 0))
+            while 0 < length < longest[j] and np.abs(change) @ flat_weights <= noise:
                 length = min(length * _GROWTH, longest[j])
                 point = self._within(x + sign * length * (np.arange(x.size) == j))
                 change = (yield from self._oracle.rows(point, True)) - model.rows
-            if (fall := np.maximum(-change, 0) @ level) > noise:
+            if (fall := np.maximum(-change, 0) @ flat_weights) > noise:
                 falls[j] = max(falls[j], fall)
         return falls
 
@@ -170,30 +170,30 @@ class Differences:
         """Give up the size of a start that was only meant as zero. True if there was one."""
         is_wrong = suspects & self._is_tiny(x) & ~self.was_widened
         self.typical[is_wrong] = np.minimum(self._oracle.upper - self._oracle.lower, 1)[is_wrong]
-        self._stretch[is_wrong], self.was_widened = 1, self.was_widened | is_wrong
+        self._factors[is_wrong], self.was_widened = 1, self.was_widened | is_wrong
         return bool(is_wrong.any())
 
     def _is_tiny(self, x: Floats) -> np.ndarray:
         return (np.maximum(np.abs(x), self.typical) < _TINY) & (self._stepping.typical is None)
 
     def _forward(self, x: Floats, rows: Floats, noise: Floats, j: int) -> Asking[Floats]:
-        size, stretch = max(abs(x[j]), self.typical[j]), self._stretch[j]
-        is_free, usual = self._stepping.relative is None, self._relative_noise ** (1 / FORWARD)
+        size, factor = max(abs(x[j]), self.typical[j]), self._factors[j]
+        may_adapt, usual = self._stepping.relative is None, self._relative_noise ** (1 / FORWARD)
         too_much = self._relative_noise**_OVERSHOOT_EXPONENT
         for _ in range(_MOST_TRIES):
             step, values = yield from self._shifted(x, j, self._step(x, j, FORWARD))
             change = np.abs(values - rows)
             signal, share = np.max(change / noise), change.max() / np.abs(rows).max()
-            if self._is_calibrated or not is_free:
-                if self._stretch[j] > 1 and signal > _RESOLVED / usual:
-                    self._stretch[j] /= _GROWTH
+            if self._is_calibrated or not may_adapt:
+                if self._factors[j] > 1 and signal > _RESOLVED / usual:
+                    self._factors[j] /= _GROWTH
                 break
             if signal < _RESOLVED and abs(step) < _LONGEST * size / 2:
-                self._stretch[j] *= _GROWTH
+                self._factors[j] *= _GROWTH
             elif signal < _RESOLVED:  # nothing depends on this variable here
-                self._stretch[j] = stretch
+                self._factors[j] = factor
                 break
-            elif x[j] == 0 and self._stretch[j] == 1 and too_much < share < np.inf:
+            elif x[j] == 0 and self._factors[j] == 1 and too_much < share < np.inf:
                 # A start of 0 tells no size, but so large a change shows that it is far below 1.
                 self.typical[j] *= max(usual / share, self._precision ** (1 / FORWARD))
             else:
@@ -211,23 +211,23 @@ class Differences:
             if not np.isfinite(far).all() or a == b:  # one side is outside the function's domain
                 b, far = yield from self._shifted(x, j, a / 2)
             first, second = (near - rows) / a, (far - rows) / b
-            bend = np.abs(first - second) * abs(a) / noise
+            second_order = np.abs(first - second) * abs(a) / noise
             # At the best step the second-order term is this many times the noise.
-            excess = bend.max() * self._relative_noise ** (1 / _CENTRAL)
+            excess = second_order.max() * self._relative_noise ** (1 / _CENTRAL)
             is_short = abs(a) <= _RESOLVED * self._precision * max(abs(x[j]), self.typical[j] ** 2)
             if self._stepping.relative is not None or is_short or not excess > _GROWTH**2:
                 break
-            self._stretch[j] /= min(np.sqrt(excess), _GROWTH)
+            self._factors[j] /= min(np.sqrt(excess), _GROWTH)
         has_room = abs(a) < _LONGEST * max(abs(x[j]), self.typical[j]) / _LINEAR
         has_room &= excess * _LINEAR**2 < 1  # or the longer step would be past the best one
-        if bend.max() < _RESOLVED and has_room:
-            self._stretch[j] *= _LINEAR  # the rows are linear as far as the noise lets one see
+        if second_order.max() < _RESOLVED and has_room:
+            self._factors[j] *= _LINEAR  # the rows are linear as far as the noise lets one see
         self.steps[j] = abs(a)
         return first if a == b else (b * first - a * second) / (b - a)
 
     def _step(self, x: Floats, j: int, order: int) -> float:
         size, asked = max(abs(x[j]), self.typical[j]), self._stepping
-        share = min(self._relative_noise ** (1 / order) * self._stretch[j], _LONGEST)
+        share = min(self._relative_noise ** (1 / order) * self._factors[j], _LONGEST)
         share = share if asked.relative is None else asked.relative[j]
         return float(np.clip(size * share, asked.least, asked.most))
 
@@ -263,6 +263,6 @@ def _deviation(nodes: Floats, table: Floats, coefficients: int) -> Floats:
     return np.linalg.norm(residuals, axis=0) / np.sqrt(nodes.size - coefficients)
 
 
-def _is_level(table: Floats) -> np.ndarray:
+def _is_flat(table: Floats) -> np.ndarray:
     """For each column, whether at least half of its values are repeats."""
     return np.sum(np.diff(np.sort(table, axis=0), axis=0) == 0, axis=0) >= _TABLE // 2

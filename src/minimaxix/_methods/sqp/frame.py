@@ -13,10 +13,10 @@ _MOST_RAISES = 8  # in one step: each costs a subproblem, and the next step can 
 _SHORTFALL = 0.1
 _MARGIN = 3  # the penalty settles at this multiple of the multipliers, which makes it exact
 _DRIFT = 100  # a constraint's unit is chosen again once it is off by this factor
-# Multipliers this far below the penalty are the barrier's residue, and say nothing of its need.
+# Multipliers this many times below the penalty are left over from the barrier, and count as zero.
 _RESIDUE = 10**6
-_LEFT = 1e-6  # a step that leaves this share of the violation has not removed it
-_IDLE = 1e-4  # a row with less than this share of the largest force is not active
+_REMAINING = 1e-6  # a step that leaves this share of the violation has not removed it
+_INACTIVE = 1e-4  # a row with less than this share of the largest force is not active
 _FAR = 1000  # a variable's unit grows once it must move this many units to matter
 
 
@@ -58,7 +58,7 @@ class Frame:
     def violation(self, rows: Floats) -> float:
         return float((rows * self._weights)[self.count :].max(initial=0))
 
-    def blur(self, rows: Floats, noise: Floats, multipliers: Floats) -> float:
+    def merit_noise(self, rows: Floats, noise: Floats, multipliers: Floats) -> float:
         """The noise in the merit function."""
         binding = (noise * self._weights * (rows > -noise))[self.count :].max(initial=0)
         return float(self.net(multipliers) @ noise + self.penalty * binding)
@@ -87,20 +87,21 @@ class Frame:
         step, now = self.solve(model, metric, radius, negligible), self.violation(model.rows)
         if not self._is_elastic(step):
             return step
-        level = np.arange(model.rows.size) >= self.count
-        alone = Model(model.x, model.rows * level, model.jacobian * level[:, None])
-        least = self.solve(alone, Metric.uniform(model.x.size, negligible), radius, negligible)
-        possible = now - least.violation
+        mask = np.arange(model.rows.size) >= self.count
+        constraints = Model(model.x, model.rows * mask, model.jacobian * mask[:, None])
+        linear = Metric.uniform(model.x.size, negligible)
+        least = self.solve(constraints, linear, radius, negligible)
+        possible, is_inconsistent = now - least.violation, least.violation > _REMAINING * now > 0
         for _ in range(_MOST_RAISES):
             gain = now - step.violation
             is_enough = gain >= (1 - _SHORTFALL) * possible - 2 * negligible / self.penalty
             is_enough &= step.decrease >= _SHORTFALL * self.penalty * gain
-            if not self._is_elastic(step) or (is_enough and self._is_elastic(least, alone)):
+            if not self._is_elastic(step) or (is_enough and is_inconsistent):
                 break
-            # Where F has no say in the step, the constraints' own curvature is what shortens it,
+            # Where F barely affects the step, the constraints' own curvature is what shortens it,
             # and that grows with the penalty.
-            say = self.slope(model) * np.linalg.norm(step.d)
-            if self.penalty * gain > _DRIFT * say or negligible > self.slope(model) > 0:
+            of_objective = self.slope(model) * np.linalg.norm(step.d)
+            if self.penalty * gain > _DRIFT * of_objective or negligible > self.slope(model) > 0:
                 break
             self.penalty *= _RAISE
             step = self.solve(model, metric, radius, negligible)
@@ -129,18 +130,17 @@ class Frame:
         jacobian, count = model.jacobian * self.unit, self.count
         forces = multipliers * np.linalg.norm(jacobian, axis=1)
         jacobian[:count] -= jacobian[np.argmax(multipliers[:count])]
-        rows = jacobian[(forces > _IDLE * forces.max()) & jacobian.any(axis=1)]
+        rows = jacobian[(forces > _INACTIVE * forces.max()) & jacobian.any(axis=1)]
         is_bound = (model.x == self.oracle.lower) | (model.x == self.oracle.upper)
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         return np.vstack([rows, np.diag(1.0 * is_bound)])
 
-    def _is_elastic(self, step: Step, alone: Model | None = None) -> bool:
+    def _is_elastic(self, step: Step) -> bool:
         """Whether a step leaves a violation. Then the multipliers sum to the penalty."""
-        if alone is not None:
-            return step.violation > _LEFT * self.violation(alone.rows) > 0
         return self._need(step.multipliers) > (1 - _SHORTFALL) * self.penalty
 
     def _need(self, multipliers: Floats) -> float:
+        """The least penalty that is exact for these multipliers."""
         return float(np.sum((self.net(multipliers) / self._weights)[self.count :]))
 
     def review(self, model: Model, multipliers: Floats) -> None:
@@ -159,13 +159,13 @@ class Frame:
 
 
 def _units(oracle: Oracle, model: Model) -> Floats:
-    """The start's sizes, but up to 1 for a variable that needs it to matter as the others do."""
+    """The start's sizes, raised where a variable must move further to have the others' effect."""
     size, slopes = np.abs(model.x), np.abs(model.jacobian)
     highest = model.rows[: oracle.count].max()
     effects = np.maximum((slopes * size).max(axis=1), np.abs(model.rows))
     effects[: oracle.count] = max((slopes[: oracle.count] * size).max(), abs(highest))
     slopes[: oracle.count] *= (model.rows[: oracle.count] > highest - _FAR * effects[0])[:, None]
-    leverage = (slopes[effects > 0] / effects[effects > 0, None]).max(axis=0, initial=0)
-    needed = np.where(leverage > 0, 1 / leverage, 1)
+    sensitivity = (slopes[effects > 0] / effects[effects > 0, None]).max(axis=0, initial=0)
+    needed = np.where(sensitivity > 0, 1 / sensitivity, 1)
     unit = np.maximum(size, np.where(needed < 1 / _RAISE, needed, np.maximum(1, needed / _FAR**2)))
     return np.minimum(unit, oracle.upper - oracle.lower)

@@ -1,4 +1,4 @@
-"""Measure the Lagrangian's slope and curvature in the directions that no active row holds."""
+"""Measure the Lagrangian's slope and curvature along the tangents of the active rows and bounds."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ RADIUS = 0.25  # the verdict speaks of points within this share of each variable
 _SIGNAL = 300  # a probe aims at a second difference of at least this many times the noise,
 _WINDOW = 30, 1000  # and is taken again if that comes out smaller or larger by these factors
 _MOST_TRIES = 8  # at one probe: each costs evaluations, and a kink may never fit the window
-_DEPENDENT = 0.05  # a direction whose curvature the earlier ones explain but for this is renewed
+_DEPENDENT = 0.05  # a probe is renewed if earlier ones explain all but this share of its curvature
 # With values alone, k directions cost k (k + 3) / 2 evaluations; with gradients, k of them.
 _ALL_DIRECTIONS = 40
 _MOST_PRODUCTS = 100  # in one measurement, since each costs a Jacobian or two
@@ -26,8 +26,8 @@ _CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this
 _COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
 _NEARER = 0.03  # where the test for a kink looks, as a share of the probes' length
 _SHORTER = 0.5  # a second probe's largest share of the first: extrapolation magnifies their noise
-_APART = 4  # the ratio of two noisy probes that test for a kink: the shorter is still above noise
-_BETWEEN = 1.5  # a second difference grows as the length at a kink, and else as its square
+_LENGTH_RATIO = 4  # of two noisy probes that test for a kink: the shorter is still above noise
+_KINK_EXPONENT = 1.5  # between a second difference's order at a kink, 1, and elsewhere, 2
 _NEW = np.finfo(float).eps ** 0.5  # a smaller remainder of a vector has lost half its digits
 
 
@@ -38,7 +38,7 @@ class Measurement(NamedTuple):
         steps: The probes, which are nearly conjugate.
         curvature: `steps @ H @ steps.T`.
         errors: For each probe, how much more than the model says the rows change along it.
-        unseen: The squared length of the gradient that a Newton step along the probes leaves.
+        remainder: The squared length of the gradient that a Newton step along the probes leaves.
         is_complete: Whether the probes span all the tangents.
         is_smooth: False if a nearer point contradicts the curvature.
         is_terraced: A probe found no change at all, where a longer one found a jump.
@@ -47,9 +47,9 @@ class Measurement(NamedTuple):
     steps: Floats
     curvature: Floats
     errors: Floats
-    unseen: float = 0
-    is_complete: bool = True
-    is_smooth: bool = True
+    remainder: float
+    is_complete: bool
+    is_smooth: bool
     is_terraced: bool = False
 
 
@@ -57,7 +57,7 @@ class _Probe(NamedTuple):
     """A step both ways, its second difference, and the error of the model's slopes along it."""
 
     step: Floats
-    bend: float
+    curvature: float  # step @ H @ step
     error: Floats
 
 
@@ -83,7 +83,7 @@ class Prober:
         self._room = np.minimum(x - oracle.lower, oracle.upper - x) / frame.unit
         self._longest = np.minimum(frame.extent(x), (oracle.upper - oracle.lower) / frame.unit)
         self._longest *= RADIUS
-        self._is_terraced = False
+        self._found_jump = False
 
     def measure(self, metric: Metric, differences: Differences) -> Asking[Measurement]:
         dimension = self._free.sum() - len(self._normals)
@@ -116,7 +116,7 @@ class Prober:
             is_smooth = yield from self._is_quadratic(steps, curvature.diagonal())
         else:
             is_smooth = yield from self._is_smooth(steps, curvature, errors)
-        return Measurement(steps, curvature, errors, 0, True, is_smooth, self._is_terraced)
+        return Measurement(steps, curvature, errors, 0, True, is_smooth, self._found_jump)
 
     def _explained(self, curvature: Floats) -> Floats | None:
         """The mixture of earlier probes that accounts for the last one's curvature, if any does."""
@@ -129,21 +129,21 @@ class Prober:
 
     def _along(self, step: Floats) -> Asking[_Probe]:
         """The probe along `step` whose length resolves the curvature."""
-        longest, shortest, was_level = self._fitting(step), 0.0, False
+        longest, shortest, was_flat = self._fitting(step), 0.0, False
         length, too_long = min(1, longest), np.inf
         for attempt in range(_MOST_TRIES):
             probe, rises = yield from self._probe(length * step)
-            bend, fall = abs(probe.bend), -rises.min()
-            if was_level and max(bend / _WINDOW[1] ** 2, fall / _WINDOW[0]) > self._target:
-                self._is_terraced = True
-            was_level = not (rises[0] or bend)
-            factor = np.sqrt(self._target / max(bend, self._noise))
-            if not np.isfinite(bend):
+            curvature, fall = abs(probe.curvature), -rises.min()
+            if was_flat and max(curvature / _WINDOW[1] ** 2, fall / _WINDOW[0]) > self._target:
+                self._found_jump = True
+            was_flat = not (rises[0] or curvature)
+            factor = np.sqrt(self._target / max(curvature, self._noise))
+            if not np.isfinite(curvature):
                 longest = length = length / _WINDOW[0]
-            elif bend < self._target / _WINDOW[0] and length < longest:
+            elif curvature < self._target / _WINDOW[0] and length < longest:
                 limit = min(longest, np.sqrt(length * too_long))
                 shortest, length = length, min(length * min(factor, _WINDOW[1]), limit)
-            elif bend > self._target * _WINDOW[1] and attempt < _MOST_TRIES - 2:
+            elif curvature > self._target * _WINDOW[1] and attempt < _MOST_TRIES - 2:
                 too_long, length = length, max(length * factor, np.sqrt(shortest * length))
             else:
                 break
@@ -155,16 +155,16 @@ class Prober:
         Noise makes probes so long that the third-order term may be all that they find.
         Richardson's extrapolation removes it.
         """
-        bend, miss = abs(long.bend), abs(self._multipliers @ long.error)
+        curvature, mismatch = abs(long.curvature), abs(self._multipliers @ long.error)
         # A slope is worth a decrease of about its square over the curvature.
-        if not (miss > self._noise and miss**2 > bend * self._allowed / dimension):
+        if not (mismatch > self._noise and mismatch**2 > curvature * self._allowed / dimension):
             return long
-        ratio = np.sqrt(self._target / max(bend, self._target / _SHORTER**2))
+        ratio = np.sqrt(self._target / max(curvature, self._target / _SHORTER**2))
         short, _ = yield from self._probe(ratio * long.step)
-        if not np.isfinite(short.bend):
+        if not np.isfinite(short.curvature):
             return long
         error = (short.error / ratio - ratio**2 * long.error) / (1 - ratio**2)
-        if ratio < _SHORTER and abs(short.bend) >= self._target / _WINDOW[0]:
+        if ratio < _SHORTER and abs(short.curvature) >= self._target / _WINDOW[0]:
             return short._replace(error=ratio * error)
         return long._replace(error=error)
 
@@ -174,15 +174,16 @@ class Prober:
         middle = yield from self._rows(centre)
         ahead = yield from self._rows(centre + step)
         behind = yield from self._rows(centre - step)
-        bend = float(self._multipliers @ (ahead - middle + (behind - middle)))
+        curvature = float(self._multipliers @ (ahead - middle + (behind - middle)))
         rises = np.array([self._multipliers @ (rows - middle) for rows in (ahead, behind)])
         change = (ahead - behind) / 2
         if centre.any():  # the slope belongs to another point, so only `step`'s own part is known
             is_collinear = np.allclose(np.abs(centre), np.abs(step), _COLLINEAR, 0)
             change -= (centre @ step) / (step @ step) * (ahead - 2 * middle + behind)
             if not (is_collinear or np.count_nonzero(step) == 1):
-                return _Probe(step, bend, np.zeros_like(change)), rises
-        return _Probe(step, bend, change - self._model.jacobian @ (self._frame.unit * step)), rises
+                return _Probe(step, curvature, np.zeros_like(change)), rises
+        linear = self._model.jacobian @ (self._frame.unit * step)
+        return _Probe(step, curvature, change - linear), rises
 
     def _mixed(self, a: Floats, b: Floats) -> Asking[float]:
         centre, total = self._centre(np.abs(a) + np.abs(b)), np.zeros(self._multipliers.size)
@@ -208,24 +209,24 @@ class Prober:
         expected = np.abs(mixture) @ np.abs(curvature) @ np.abs(mixture)
         # A long probe's slope is off by a third-order term, which is no kink.
         bias = np.abs(mixture) @ np.abs(errors @ self._multipliers)
-        if abs(rise) <= 2 * expected + SECOND_DIFFERENCE * self._noise + bias * _is_long(
-            steps, self._longest
-        ):
+        is_long = np.max(np.abs(steps) / self._longest) > _NEARER
+        if abs(rise) <= 2 * expected + SECOND_DIFFERENCE * self._noise + bias * is_long:
             return True
         # Where F is zero, as a squared length is, its curvature may depend on the direction.
         if abs(self._frame.merit(self._model.rows)) > self._target:
             return False
-        bend = self._multipliers @ (change + (yield from self._rows(centre - step)) - middle)
-        return bool(abs(bend) <= expected / np.sqrt(_NEARER) + SECOND_DIFFERENCE * self._noise)
+        both = self._multipliers @ (change + (yield from self._rows(centre - step)) - middle)
+        return bool(abs(both) <= expected / np.sqrt(_NEARER) + SECOND_DIFFERENCE * self._noise)
 
-    def _is_quadratic(self, steps: Floats, bends: Floats) -> Asking[bool]:
+    def _is_quadratic(self, steps: Floats, diagonal: Floats) -> Asking[bool]:
         """The test for a kink where noise would hide it at a point much nearer than the probes."""
-        stiffest = np.argmax(bends / np.sum(steps**2, axis=1))
-        step, bend = steps[stiffest], bends[stiffest]
-        is_faint = bend < self._target and self._fitting(step) >= _APART
-        other, _ = yield from self._probe(step * (_APART if is_faint else 1 / _APART))
-        short, long = (bend, other.bend) if is_faint else (other.bend, bend)
-        return not short > abs(long) / _APART**_BETWEEN + SECOND_DIFFERENCE * self._noise
+        stiffest = np.argmax(diagonal / np.sum(steps**2, axis=1))
+        step, curvature = steps[stiffest], diagonal[stiffest]
+        is_small = curvature < self._target and self._fitting(step) >= _LENGTH_RATIO
+        other, _ = yield from self._probe(step * (_LENGTH_RATIO if is_small else 1 / _LENGTH_RATIO))
+        short, long = (curvature, other.curvature) if is_small else (other.curvature, curvature)
+        smooth = abs(long) / _LENGTH_RATIO**_KINK_EXPONENT
+        return not short > smooth + SECOND_DIFFERENCE * self._noise
 
     def _by_gradients(
         self, metric: Metric, differences: Differences, dimension: int
@@ -234,36 +235,36 @@ class Prober:
         frame, n = self._frame, self._free.size
         n_random = _RANDOM_DIFFERENCES if frame.oracle.differenced.any() else _RANDOM_PRODUCTS
         gradient = self._projected(self._multipliers @ self._model.jacobian * frame.unit)
-        axes, images, lengths, errors = np.zeros((0, n)), np.zeros((0, n)), [], []
-        vector, unseen, is_smooth = gradient, float(gradient @ gradient), True
+        axes, products, lengths, errors = np.zeros((0, n)), np.zeros((0, n)), [], []
+        vector, remainder, is_smooth = gradient, float(gradient @ gradient), True
         explorer, is_exploring = generic(n, 0), False
         while len(axes) < min(dimension, _MOST_PRODUCTS):
             axis = self._orthogonal(vector, axes)
             axis = self._orthogonal(generic(n, len(axes)), axes) if axis is None else axis
             assert axis is not None
-            length, vector, error, agrees = yield from self._product(axis, metric, differences)
-            axes, images = np.vstack([axes, axis]), np.vstack([images, vector])
+            length, vector, error, fits = yield from self._product(axis, metric, differences)
+            axes, products = np.vstack([axes, axis]), np.vstack([products, vector])
             lengths.append(length)
             errors.append(error)
-            is_smooth, explorer = is_smooth and agrees, vector if is_exploring else explorer
-            small = (images @ axes.T + axes @ images.T) / 2
-            if not np.isfinite(images).all():
+            is_smooth, explorer = is_smooth and fits, vector if is_exploring else explorer
+            small = (products @ axes.T + axes @ products.T) / 2
+            if not np.isfinite(products).all():
                 break
             newton = np.linalg.lstsq(small, axes @ gradient)[0]
-            left = gradient - newton @ images
+            left = gradient - newton @ products
             left -= axes @ left @ axes
-            least, unseen = np.linalg.eigvalsh(small)[0], float(left @ left)
+            least, remainder = np.linalg.eigvalsh(small)[0], float(left @ left)
             if dimension <= _ALL_DIRECTIONS:
                 continue
             is_far = newton @ (axes @ gradient) > _WINDOW[1] * self._target
-            is_exploring = least < 0 or unseen <= least * self._target / _WINDOW[1]
+            is_exploring = least < 0 or remainder <= least * self._target / _WINDOW[1]
             if is_far or (is_exploring and not n_random):
                 break
             vector, n_random = (explorer, n_random - 1) if is_exploring else (left, n_random)
         steps, curvature = np.array(lengths)[:, None] * axes, small * np.outer(lengths, lengths)
         is_complete = len(axes) == dimension
-        unseen *= not is_complete
-        return Measurement(steps, curvature, np.array(errors), unseen, is_complete, is_smooth)
+        remainder *= not is_complete
+        return Measurement(steps, curvature, np.array(errors), remainder, is_complete, is_smooth)
 
     def _product(
         self, axis: Floats, metric: Metric, differences: Differences
@@ -279,11 +280,12 @@ class Prober:
             if centre.any() or not is_exact:
                 start = yield from self._linearised(centre, differences)
             end = yield from self._linearised(centre + step, differences)
-            image = self._multipliers @ (end.jacobian - start.jacobian) * frame.unit
-            bend = abs(float(image @ step))
-            if np.isfinite(bend + end.rows.sum()) and bend <= self._target * _WINDOW[1]:
+            product = self._multipliers @ (end.jacobian - start.jacobian) * frame.unit
+            curvature = abs(float(product @ step))
+            if np.isfinite(curvature + end.rows.sum()) and curvature <= self._target * _WINDOW[1]:
                 break
-            shorter *= np.sqrt(self._target / bend) if 0 < bend < np.inf else 1 / _WINDOW[0]
+            is_usable = 0 < curvature < np.inf
+            shorter *= np.sqrt(self._target / curvature) if is_usable else 1 / _WINDOW[0]
         # The trapezoidal rule is exact for a quadratic, so what it leaves is the slopes' error.
         slopes = (start.jacobian + end.jacobian) @ (end.x - start.x) / 2
         error = end.rows - start.rows - slopes
@@ -295,9 +297,9 @@ class Prober:
             middle = yield from self._linearised(centre + step / 2, differences)
             error -= 2 / 3 * (middle.jacobian @ (end.x - start.x) - slopes)
             excess = abs(self._multipliers @ error) - SECOND_DIFFERENCE * self._noise
-        is_kinked = is_exact and excess > _CUBIC * bend > self._target / _WINDOW[0]
+        is_kinked = is_exact and excess > _CUBIC * curvature > self._target / _WINDOW[0]
         error *= excess > 0 and (is_exact or not centre.any())
-        return length, self._projected(image / length), error, not is_kinked
+        return length, self._projected(product / length), error, not is_kinked
 
     def _linearised(self, offset: Floats, differences: Differences) -> Asking[Model]:
         steps = differences.usual_steps(self._model.x, NESTED)
@@ -331,7 +333,3 @@ class Prober:
 
     def _rows(self, offset: Floats) -> Asking[Floats]:
         return (yield from self._frame.oracle.rows(self._point(offset)))
-
-
-def _is_long(steps: Floats, longest: Floats) -> bool:
-    return bool(np.max(np.abs(steps) / longest) > _NEARER)

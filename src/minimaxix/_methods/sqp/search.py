@@ -15,11 +15,11 @@ from .tolerances import Tolerances
 # A step's achieved decrease, as a share of the predicted one, is sufficient, poor, fair or good.
 _SUFFICIENT, _POOR, _FAIR, _GOOD = 1e-3, 0.1, 0.3, 0.5
 _GROWTH = 3  # of the trust region after a good step
-_SHRINKAGE, _AFTER_NAN = (0.1, 0.5), 0.25  # of it after a poor step, and where none can be judged
+_SHRINKAGE, _AFTER_NAN = (0.1, 0.5), 0.25  # of it after a poor step, and after a NaN
 _MOST_TRIALS = 40  # a failed trial about halves the radius or more, so these span twelve decades
 # After this many poor trials in a row the model is audited: soon at first, and then more rarely.
 _FIRST_PATIENCE, _PATIENCE = 2, 5
-_LADDER = 5  # lengths at which a direction of negative curvature is tried
+_DOWNHILL_LENGTHS = 5  # lengths at which a direction of negative curvature is tried
 
 
 class Search:
@@ -60,7 +60,7 @@ class Search:
             return None
         return (yield from self._linearised(x, rows))
 
-    def after(self, certificate: Certificate, blur: float, allowed: float) -> Asking[Model | None]:
+    def after(self, certificate: Certificate, noise: float, allowed: float) -> Asking[Model | None]:
         """The step that a certificate suggests: along negative curvature, or else Newton's."""
         if certificate.downhill is not None:
             found = yield from self._downhill(certificate.model, certificate.downhill, allowed)
@@ -70,23 +70,23 @@ class Search:
             return None
         self.radius, self._poor = RADIUS, -_MOST_TRIALS
         model, metric, step = certificate.model, certificate.metric, certificate.step
-        found = yield from self.run(model, metric, step, blur, allowed)
+        found = yield from self.run(model, metric, step, noise, allowed)
         self._poor = 0
         return found
 
     def run(
-        self, model: Model, metric: Metric, step: Step, blur: float, allowed: float
+        self, model: Model, metric: Metric, step: Step, noise: float, allowed: float
     ) -> Asking[Model | None]:
-        """The model at a better point, or `None`. A decrease below `blur` cannot be seen."""
+        """The model at a better point, or `None`. A decrease below `noise` cannot be seen."""
         frame, negligible = self._frame, NEGLIGIBLE * allowed
         now, self.gave_way = frame.merit(model.rows), False
-        if _predicted(step, metric) <= blur and not self.is_loose(model, step):
+        if _predicted(step, metric) <= noise and not self.is_loose(model, step):
             self.reopen()
             step = frame.solve(model, metric, self.radius, negligible)
         for _ in range(_MOST_TRIALS):
             predicted, length = _predicted(step, metric), self._length(model, step.d)
             x = frame.moved(model.x, step.d)
-            if not predicted > blur or np.array_equal(x, model.x):
+            if not predicted > noise or np.array_equal(x, model.x):
                 return None
             rows = yield from frame.oracle.rows(x)
             self.met_nan |= not np.isfinite(rows).all()
@@ -97,9 +97,8 @@ class Search:
             if ratio > _GOOD:
                 self.radius = max(self.radius, _GROWTH * length)
             elif ratio < _POOR:  # to the minimum of a parabola, within reason
-                self.radius = length * (
-                    np.clip(1 / (2 - ratio), *_SHRINKAGE) if ratio > -np.inf else _AFTER_NAN
-                )
+                cut = np.clip(1 / (2 - ratio), *_SHRINKAGE) if ratio > -np.inf else _AFTER_NAN
+                self.radius = length * cut
             if ratio > _SUFFICIENT:
                 if (new := (yield from self._linearised(x, rows))) is not None:
                     return new
@@ -128,12 +127,15 @@ class Search:
             reach = 2 * radius if ratio > _GOOD else radius / 2
             more = frame.solve(base, metric, reach, NEGLIGIBLE * allowed)
             level = min(now, frame.merit(best[1]))
-            hope = level - frame.merit(rows) + _predicted(more, metric)
+            expected = level - frame.merit(rows) + _predicted(more, metric)
             x = frame.moved(x, more.d)
-            if not hope > _POOR * (predicted if level == now else allowed) or (x == base.x).all():
+            if (
+                not expected > _POOR * (predicted if level == now else allowed)
+                or (x == base.x).all()
+            ):
                 break
             rows = yield from frame.oracle.rows(x)
-            ratio = (level - frame.merit(rows)) / hope
+            ratio = (level - frame.merit(rows)) / expected
             if frame.merit(rows) < frame.merit(best[1]):
                 best = x, rows
             if not ratio > _FAIR:
@@ -144,9 +146,9 @@ class Search:
     def _updated(self, old: Model, metric: Metric, x: Floats, rows: Floats, factor: int) -> Model:
         """Broyden's update along the step. Across it, the metric says how the gradient turns."""
         frame, d = self._frame, (x - old.x) / self._frame.unit
-        miss, image = rows - old.rows - old.jacobian @ (x - old.x), metric.times(d)
-        jacobian = old.jacobian + np.outer(factor * miss, d / (d @ d) / frame.unit)
-        jacobian[: frame.count] += (image - factor / 2 * (image @ d) / (d @ d) * d) / frame.unit
+        residual, product = rows - old.rows - old.jacobian @ (x - old.x), metric.times(d)
+        jacobian = old.jacobian + np.outer(factor * residual, d / (d @ d) / frame.unit)
+        jacobian[: frame.count] += (product - factor / 2 * (product @ d) / (d @ d) * d) / frame.unit
         return Model(x, rows, jacobian)
 
     def _downhill(self, model: Model, probe: Floats, allowed: float) -> Asking[Model | None]:
@@ -154,15 +156,15 @@ class Search:
         frame, shortest = self._frame, self._length(model, probe)
         wanted = frame.merit(model.rows) - allowed
         stiffness = frame.slope(model) + frame.penalty * (model.rows.size > frame.count) + allowed
-        for length in np.unique(np.geomspace(shortest, max(RADIUS, shortest), _LADDER))[::-1]:
+        metric = Metric.uniform(model.x.size, stiffness)
+        for length in np.unique(np.geomspace(shortest, max(RADIUS, shortest), _DOWNHILL_LENGTHS))[
+            ::-1
+        ]:
             for sign in (1, -1):
                 x = frame.moved(model.x, sign * length / shortest * probe)
                 rows = yield from frame.oracle.rows(x)
                 if np.inf > frame.merit(rows) >= wanted and rows.size > 1:
-                    there, metric = (
-                        Model(x, rows, model.jacobian),
-                        Metric.uniform(x.size, stiffness),
-                    )
+                    there = Model(x, rows, model.jacobian)
                     x = frame.moved(x, frame.solve(there, metric, length, NEGLIGIBLE * allowed).d)
                     rows = yield from frame.oracle.rows(x)
                 if frame.merit(rows) < wanted and (new := (yield from self._linearised(x, rows))):

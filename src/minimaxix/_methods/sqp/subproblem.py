@@ -23,7 +23,7 @@ _LEAST_SPREAD = np.finfo(float).tiny ** 0.25
 _INSIDE = 0.1  # the share of the box by which the first iterate keeps off its faces
 # The duality gap may be this share of the decrease: close enough to tell which rows are active.
 _ACCURACY = 1e-7
-_ROUNDING_AHEAD = 1e-4  # a gap that stays while complementarity falls this far below it is rounding
+_STAGNATION = 1e-4  # once complementarity is this share of the wanted gap, the rest is rounding
 _NEARNESSES = 1e-4, 1e-8  # shares of the box within which a step is tried on the bound itself
 # Up to this order the primal system is cheap, and its QR factor is the more accurate.
 _SMALL = 60
@@ -71,18 +71,20 @@ def solve_subproblem(
     is_component = np.arange(rows.size) < count
     weight = np.where(is_component, 1, penalty)
     rows = np.where(is_component, rows - rows[:count].max(), rows)
-    tops = lambda r: np.where(is_component, r[:count].max(), r[count:].max(initial=0))
+    levels = lambda r: np.where(is_component, r[:count].max(), r[count:].max(initial=0))
     reach = np.abs(jacobian) @ np.maximum(-box[0], box[1])
-    within_reach = rows + reach >= tops(rows - reach)
-    depth = np.where(within_reach, (tops(rows) - rows) / (reach + np.finfo(float).tiny), np.inf)
+    within_reach = rows + reach >= levels(rows - reach)
+    distance = np.where(
+        within_reach, (levels(rows) - rows) / (reach + np.finfo(float).tiny), np.inf
+    )
     size = int(np.clip(_ROWS_PER_VARIABLE * jacobian.shape[1], _FEWEST_ROWS, _MOST_ROWS))
-    chosen = within_reach & _least(depth, size)
+    chosen = within_reach & _least(distance, size)
     chosen[np.argmax(rows[:count])] = True
     while True:
         scaled = (weight * rows)[chosen], weight[chosen, None] * jacobian[chosen]
         d, found, gap = _interior_point(*scaled, is_component[chosen], metric, box, negligible)
         after = rows + jacobian @ d
-        excess = weight * (after - tops(np.where(chosen, after, -np.inf)))
+        excess = weight * (after - levels(np.where(chosen, after, -np.inf)))
         if not (excess > 0).any():
             break
         chosen |= (excess > 0) & _least(-excess, chosen.sum())
@@ -109,6 +111,7 @@ def _interior_point(
 ) -> tuple[Floats, Floats, float]:
     """The step, the multipliers and the duality gap, with a penalty of 1."""
     given, (lower, upper), n = rows.size, box, jacobian.shape[1]
+    # `ties` marks the level that each row lies under: t for a component, and v for a constraint.
     ties = np.column_stack([is_component, ~is_component]).astype(float)
     if is_component.all():
         ties = ties[:, :1]
@@ -116,71 +119,68 @@ def _interior_point(
         rows, jacobian = np.append(rows, 0), np.vstack([jacobian, np.zeros(n)])
         ties = np.vstack([ties, [0, 1]])
     m, width = rows.size, upper - lower
-    tops = lambda r: np.where(ties > 0, r[:, None], -np.inf).max(axis=0)
-    at_rest = tops(rows).sum()
+    levels = lambda r: np.where(ties > 0, r[:, None], -np.inf).max(axis=0)
+    at_zero = levels(rows).sum()
 
     # The start is strictly feasible in the primal and the dual.
     margin = np.minimum(width / 2, _INSIDE * np.maximum(-lower, upper))
     d = np.clip(0, lower + margin, upper - margin)
     linear = rows + jacobian @ d
     spread = max((np.abs(jacobian) @ margin).max(), negligible, _LEAST_SPREAD)
-    slack = np.concatenate([ties @ (tops(linear) + spread) - linear, d - lower, upper - d])
+    slack = np.concatenate([ties @ (levels(linear) + spread) - linear, d - lower, upper - d])
     weights = 1 / slack[:m] / (ties @ (1 / slack[:m] @ ties))
     slope = metric.times(d) + weights @ jacobian
     dual = np.concatenate([weights, np.maximum(slope, 0), np.maximum(-slope, 0)])
     dual[m:] += spread / max(m, n) / slack[m:]
 
     # The best point and the best lower bound may come from different iterations.
-    best, value, found, floor = np.zeros(n), at_rest, weights, -np.inf
+    best, value, found, floor = np.zeros(n), at_zero, weights, -np.inf
     for _ in range(_MOST_ITERATIONS):
-        image, linear = metric.times(d), rows + jacobian @ d
+        product, linear = metric.times(d), rows + jacobian @ d
         weights = dual[:m] / (ties @ (dual[:m] @ ties))
-        slope, bend = image + weights @ jacobian, d @ image / 2
-        if (new := tops(linear).sum() + bend) < value:
+        slope, quadratic = product + weights @ jacobian, d @ product / 2
+        if (new := levels(linear).sum() + quadratic) < value:
             best, value = d, new
         # By convexity the Lagrangian lies above its tangent, and so the model does.
-        if (new := weights @ linear + bend + slope @ (np.where(slope > 0, *box) - d)) > floor:
+        if (new := weights @ linear + quadratic + slope @ (np.where(slope > 0, *box) - d)) > floor:
             found, floor = weights, new
-        wanted = max(_ACCURACY * (at_rest - value), negligible)
-        if not (value - floor > wanted and slack @ dual > wanted * _ROUNDING_AHEAD):
+        wanted = max(_ACCURACY * (at_zero - value), negligible)
+        if not (value - floor > wanted and slack @ dual > wanted * _STAGNATION):
             break
-        stiffness = dual / slack
-        solve = _factor(jacobian, ties, metric, stiffness[:m], stiffness[m:].reshape(2, n).sum(0))
-        residual = image + dual[:m] @ jacobian - dual[m : m + n] + dual[m + n :]
-        system = solve, jacobian, ties, slack, dual, residual
-        _, d_slack, d_dual = _direction(*system, -dual)
+        residual = product + dual[:m] @ jacobian - dual[m : m + n] + dual[m + n :]
+        direction = _newton(jacobian, ties, metric, slack, dual, residual)
+        _, d_slack, d_dual = direction(-dual)
         length = _longest(slack, d_slack, dual, d_dual)
         predicted = (slack + length * d_slack) @ (dual + length * d_dual)
         centring = (predicted / (slack @ dual)) ** _CENTRING_EXPONENT
         target = centring * (slack @ dual) / slack.size - length * d_slack * d_dual
-        move, d_slack, d_dual = _direction(*system, target / slack - dual)
+        move, d_slack, d_dual = direction(target / slack - dual)
         length = _TO_THE_BOUNDARY * _longest(slack, d_slack, dual, d_dual)
         d, slack, dual = d + length * move, slack + length * d_slack, dual + length * d_dual
 
-    # Only the barrier keeps a variable from a bound that it presses on and has all but reached.
+    # Only the barrier keeps a variable from a bound that is active and all but reached.
     bound = np.where(metric.times(best) + found @ jacobian > 0, *box)
     for nearness in _NEARNESSES:
         d = np.where(np.abs(best - bound) < nearness * width, bound, np.clip(best, *box))
-        if (new := tops(rows + jacobian @ d).sum() + d @ metric.times(d) / 2) <= value + wanted:
+        if (new := levels(rows + jacobian @ d).sum() + d @ metric.times(d) / 2) <= value + wanted:
             return d, found[:given], max(new - floor, 0)
     return np.clip(best, *box), found[:given], max(value - floor, 0)
 
 
-def _direction(
-    solve: Solver,
-    jacobian: Floats,
-    ties: Floats,
-    slack: Floats,
-    dual: Floats,
-    residual: Floats,
-    shift: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Newton's step for d, the slacks and the duals, which change by `shift` at fixed slacks."""
-    m, n = jacobian.shape
-    right = shift[m : m + n] - shift[m + n :] - residual
-    move, rise, of_rows = solve(right, dual[:m] @ ties - 1, shift[:m])
-    d_slack = np.concatenate([ties @ rise - jacobian @ move, move, -move])
-    return move, d_slack, np.concatenate([of_rows, (shift - dual / slack * d_slack)[m:]])
+def _newton(
+    jacobian: Floats, ties: Floats, metric: Metric, slack: Floats, dual: Floats, residual: Floats
+) -> Callable[[Floats], tuple[Floats, Floats, Floats]]:
+    """Newton's step for d, the slacks and the duals, given the duals' change at fixed slacks."""
+    (m, n), w = jacobian.shape, dual / slack
+    solve = _factor(jacobian, ties, metric, w[:m], w[m:].reshape(2, n).sum(0))
+
+    def direction(shift: Floats) -> tuple[Floats, Floats, Floats]:
+        right = shift[m : m + n] - shift[m + n :] - residual
+        move, rise, of_rows = solve(right, dual[:m] @ ties - 1, shift[:m])
+        d_slack = np.concatenate([ties @ rise - jacobian @ move, move, -move])
+        return move, d_slack, np.concatenate([of_rows, (shift - w * d_slack)[m:]])
+
+    return direction
 
 
 def _longest(slack: Floats, d_slack: Floats, dual: Floats, d_dual: Floats) -> float:

@@ -10,7 +10,7 @@ from .frame import Frame
 from .oracle import Model
 
 NOISE_MARGIN = 4  # two noisy values cannot show a decrease below this many times the noise
-_ZERO_MARGIN = 100  # F is zero once it is within this many roundings of an ordinary x's effect
+_ZERO_MARGIN = 100  # F is zero once it is within this many times the effect of rounding x
 _TINY = 1e-150  # stands for zero where it divides
 _LARGEST_ROW_SCALE = 10  # no constraint may be violated by more than this many times `tol`
 
@@ -20,7 +20,7 @@ class Tolerances(NamedTuple):
 
     Attributes:
         weights: The multipliers of the rows.
-        bend: What curvature adds to the Lagrangian over a step of ordinary size.
+        curvature: What curvature adds to the Lagrangian over a step of ordinary size.
         first_value: F at the start.
     """
 
@@ -28,7 +28,7 @@ class Tolerances(NamedTuple):
     differences: Differences
     model: Model
     weights: Floats
-    bend: float
+    curvature: float
     first_value: float
     tol: float
 
@@ -43,15 +43,16 @@ class Tolerances(NamedTuple):
 
     def blur(self) -> float:
         """The noise in the merit function."""
-        return self.frame.blur(self.model.rows, self.errors(), self.weights)
+        return self.frame.merit_noise(self.model.rows, self.errors(), self.weights)
 
     def zero(self) -> float:
-        """If F is zero to within what rounding does to variables of ordinary size, that much."""
+        """The effect on F of rounding an x of ordinary size if F is about that small; else tiny."""
         frame, weights = self.frame, self.weights
         size = np.minimum(self.differences.typical, frame.unit)
         slopes = weights @ np.abs(self.model.jacobian) @ size
         precision = weights @ frame.oracle.precision / weights.sum()
-        level = float(np.fmax(precision / _ZERO_MARGIN, np.finfo(float).eps) * (slopes + self.bend))
+        eps = np.fmax(precision / _ZERO_MARGIN, np.finfo(float).eps)
+        level = float(eps * (slopes + self.curvature))
         return _TINY + level * (abs(frame.merit(self.model.rows)) <= _ZERO_MARGIN * level)
 
     def row_scale(self, weights: Floats) -> float:
@@ -64,7 +65,8 @@ class Tolerances(NamedTuple):
         frame, rows = self.frame, self.model.rows
         value = float(rows[: frame.count].max())
         # A constant that is added to F must not loosen the verdict.
-        variation = max(self.row_scale(self.weights) + self.bend, abs(value - self.first_value))
+        local = self.row_scale(self.weights) + self.curvature
+        variation = max(local, abs(value - self.first_value))
         size = min(abs(value), variation) + frame.penalty * frame.violation(rows)
         return self.tol * size + NOISE_MARGIN * self.blur() + _ZERO_MARGIN * self.zero()
 
