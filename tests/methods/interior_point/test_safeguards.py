@@ -37,7 +37,7 @@ def test_starts_of_any_size():
 def test_variables_of_idle_components_stay_near():
     fun = lambda x: jnp.array([x[0] ** 2, (x[0] - 2) ** 2, -jnp.exp(x[1]), -(x[2] ** 2)])
     sols = solved(fun, uniform(-3, 3, 30, 3), 1)
-    assert np.abs(sols.x).max() < 60
+    assert np.abs(sols.x).max() < 50
     assert sols.steps.mean() < 8.5
 
 
