@@ -15,9 +15,9 @@ from .._tracing.walker import literals
 
 Trace = tuple[Program, list[Any]]
 
-# A wrapped integer lands anywhere among 2**32, so hardly ever below this or on a round thousand.
+# A wrapped integer is any of 2**32 values, so it is hardly ever below this or a round thousand.
 _SUSPECT = 2**16
-# Multiples of 2**32 do, so closures are searched too, as far as a tenth of a millisecond goes.
+# But a multiple of 2**32 wraps to 0, so closures are searched too: this many objects, in 0.1 ms.
 _MOST_SEARCHED = 100
 _CURE = (
     "which JAX would wrap to 32 bits. Convert it to floats, after taking off any large offset, or"
@@ -26,8 +26,9 @@ _CURE = (
 
 
 def is_narrowed(leaf: Any) -> bool:
+    """Whether it holds NumPy integers of 64 bits, which JAX would cut to 32."""
     is_numpy = isinstance(leaf, np.ndarray | np.generic)
-    return is_numpy and leaf.dtype.kind in "iu" and leaf.itemsize == 8 and not _has_64_bits()
+    return is_numpy and leaf.dtype.kind in "iu" and leaf.itemsize == 8 and not jax.enable_x64.value
 
 
 def check_range(name: str, array: Any) -> Any:
@@ -43,7 +44,7 @@ def check_nothing_wrapped(
 
     `sources` are the user's functions and arguments, to be searched for large integers.
     """
-    if _has_64_bits() or not _is_suspect(traced, sources):
+    if jax.enable_x64.value or not _is_suspect(traced, sources):
         return
     try:
         with jax.enable_x64(True):
@@ -51,9 +52,10 @@ def check_nothing_wrapped(
     except Exception:  # it is written for 32 bits, and so says nothing about 64
         return
     integers = [array for array in _on_host(constants) if array.dtype.kind in "iu"]
-    numbers = [array for array in _numbers(program) if array.dtype.kind in "iuf"]
+    # `literals` skips JAX's own jitted functions, some of which use other numbers in 64-bit mode.
+    numbers = [array for array in literals(program.jaxpr) if array.dtype.kind in "iuf"]
     sizes = [_largest(array) for array in (*integers, *numbers) if _would_wrap(array)]
-    kept = [_largest(array) for array in (*_on_host(traced[1]), *_numbers(traced[0]))]
+    kept = [_largest(array) for array in (*_on_host(traced[1]), *literals(traced[0].jaxpr))]
     for size in sizes:
         if size <= 2**64 and not np.isclose(kept, size, rtol=1e-6).any():
             raise ValueError(
@@ -66,7 +68,7 @@ def _is_suspect(traced: Trace, sources: Iterable[Any]) -> bool:
     program, constants = traced
     if any(is_narrowed(value) and _largest(value) >= _SUSPECT for value in _within_reach(sources)):
         return True
-    for array in (*_on_host(constants), *_numbers(program)):
+    for array in (*_on_host(constants), *literals(program.jaxpr)):
         if array.dtype.kind in "iu" or (array.dtype.kind == "f" and array.ndim == 0):
             size = _largest(array)
             if _SUSPECT <= size <= 2**32 and size % 1 == 0 and (array.ndim or size % 1000):
@@ -101,11 +103,6 @@ def _referents(value: Any) -> Iterator[Any]:
         yield from getattr(value, "__dict__", {}).values()
 
 
-def _numbers(program: Program) -> list[np.ndarray]:
-    # JAX's own functions are jitted, and some use other numbers in 64-bit mode.
-    return [np.asarray(value) for value in literals(program.jaxpr, opaque=("jit",))]
-
-
 def _on_host(constants: list[Any]) -> list[np.ndarray]:
     return [np.asarray(value) for value in constants if isinstance(value, np.ndarray | np.generic)]
 
@@ -121,7 +118,3 @@ def _largest(array: Any) -> float:
     if array.size == 0 or array.dtype.kind not in "iuf":
         return 0.0
     return max(-float(array.min()), float(array.max()))
-
-
-def _has_64_bits() -> bool:
-    return bool(jax.enable_x64.value)

@@ -1,6 +1,7 @@
 """Turn what a jaxpr holds or computes without x into constants, which are its leading inputs."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,20 +10,11 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .fingerprint import fingerprint
-from .walker import (
-    Closed,
-    as_call,
-    as_scan,
-    assemble,
-    bind,
-    inputs_of,
-    interpret,
-    variables_among,
-)
+from .walker import Closed, as_call, as_scan, assemble, bind, inputs_of, interpret, variables_among
 
 # These cost nothing where they are used, and stored they might fill the memory.
 _VIEWS = frozenset({"broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type"})
-# What an integer becomes as an index into data or as a seed.
+# A Python integer is traced to one of these when it indexes data or seeds a random key.
 _LOOKUPS = frozenset({"slice", "random_seed"})
 # Each number is an argument of the solver, so thousands from a Python loop would slow every call.
 _MOST_LIFTED = 100
@@ -36,7 +28,7 @@ def precompute(
     before: list[JaxprEqn] = []
     inside: list[JaxprEqn] = []
 
-    def sort(eqn: JaxprEqn, are_known: list[bool]) -> list[bool]:
+    def classify(eqn: JaxprEqn, are_known: list[bool]) -> list[bool]:
         name = eqn.primitive.name
         is_known = all(are_known) and not eqn.effects and (only is None or name in only)
         if is_known:
@@ -45,7 +37,7 @@ def precompute(
             inside.append(eqn)
         return [is_known] * len(eqn.outvars)
 
-    interpret(jaxpr, [True] * len(given) + [False] * len(variables), sort, lambda _: True)
+    interpret(jaxpr, [True] * len(given) + [False] * len(variables), classify, lambda _: True)
     if len(inside) == len(jaxpr.eqns):
         return jaxpr, list(constants)
     made = {*variables, *(var for eqn in inside for var in eqn.outvars)}
@@ -56,7 +48,7 @@ def precompute(
 
 
 def lift_numbers(jaxpr: Jaxpr, constants: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
-    """Make constants of the floats, indices and seeds, so that others need no new compilation."""
+    """Make constants of the floats, indices and seeds, so that new values reuse the solver."""
     with jax.ensure_compile_time_eval():  # index arrays stay known under `jit`
         jaxpr, constants = precompute(jaxpr, constants, _LOOKUPS)
     lifted: dict[Var, Any] = {}
@@ -76,27 +68,18 @@ def lift_numbers(jaxpr: Jaxpr, constants: Sequence[Any]) -> tuple[Jaxpr, list[An
 
 
 def lift_inner_data(jaxpr: Jaxpr) -> Any:
-    """Trace again without the `jit`s that close over arrays, which then belong to the whole."""
+    """Inline each `jit` that closes over arrays, so that they become constants of the program."""
 
     def run(closed: Closed, inputs: Sequence[Any]) -> list[Any]:
         return interpret(closed.jaxpr, [*closed.constants, *inputs], apply)
 
     def apply(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
-        if not fingerprint(tuple(eqn.params.values())).has_data:
-            return bind(eqn, inputs)
-        if (body := as_call(eqn)) is not None:
-            return run(body, inputs)
-        if (scan := as_scan(eqn)) is None:
-            return bind(eqn, inputs)
-        start, end = scan.n_constants, scan.n_constants + scan.n_carried
-
-        def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = run(scan.body, [*inputs[:start], *carry, *items])
-            return outputs[: scan.n_carried], outputs[scan.n_carried :]
-
-        arguments = inputs[start:end], inputs[end:], len(scan.steps), scan.steps.step < 0
-        carry, stacked = jax.lax.scan(step, *arguments)
-        return [*carry, *stacked]
+        if fingerprint(tuple(eqn.params.values())).has_data:
+            if (body := as_call(eqn)) is not None:
+                return run(body, inputs)
+            if (scan := as_scan(eqn)) is not None:
+                return scan.staged(partial(run, scan.body), inputs)
+        return bind(eqn, inputs)
 
     avals = [var.aval for var in inputs_of(jaxpr)]
     return jax.make_jaxpr(lambda *inputs: run(Closed(jaxpr, ()), inputs))(*avals)

@@ -14,11 +14,11 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from .walker import as_closed, inputs_of, interpret
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-_LONGEST_KEPT = 64  # bytes of an array; a digest, which is no longer, stands for more
+_LONGEST_KEPT = 64  # an array of more bytes is replaced by its digest, which has this many
 
 
 class Fingerprint(NamedTuple):
-    """What a jaxpr computes, and what the key cannot speak for.
+    """A key for what a jaxpr computes, and flags for what the key does not cover.
 
     Attributes:
         key: Equal for equal computations.
@@ -58,6 +58,7 @@ def fingerprint(value: Any) -> Fingerprint:
 
 
 def _summary(key: Hashable, notes: list[Fingerprint]) -> Fingerprint:
+    """`key` with the flags of the `notes`, which are the fingerprints of its parts."""
     has_rules, has_data = any(n.has_rules for n in notes), any(n.has_data for n in notes)
     return Fingerprint(key, has_rules, has_data, all(n.is_reusable for n in notes))
 

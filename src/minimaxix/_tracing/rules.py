@@ -28,8 +28,7 @@ def is_staging() -> bool:
 
 
 def _guarded(rule: Any) -> Any:
-    """The rule, traced as a program is whenever JAX gets round to it: at full precision, and
-    without keeping a wrapper of the user's arrays."""
+    """Whenever JAX traces this rule, it does so at full precision and with `unwrapped` arrays."""
     if not isinstance(rule, WrappedFun):
         return rule
 
@@ -52,6 +51,7 @@ with_guarded_rules = ParameterEditor(_guarded)
 
 
 def _through_a_jaxpr(function: Callable[[], Any]) -> Any:
+    """`function()` by way of a jaxpr, whose constants and inner rules can then be guarded."""
     rest: list[Any] = []
 
     def arrays() -> list[Array]:
@@ -74,27 +74,28 @@ def fingerprint_of_rules(
     """The fingerprint of every derivative of `function(constants, x)` that this call can need."""
     if is_staging():  # it may yet be differentiated to any order, and is compiled with its caller
         return unique()
-    moving = [index for index, constant in enumerate(constants) if _is_moving(constant)]
-    depth = _times_differentiated([constants[index] for index in moving])
-    moving = moving if depth else []
+    is_traced = lambda c: isinstance(c, jax.core.Tracer) and jnp.issubdtype(c.dtype, jnp.inexact)
+    varied = [index for index, constant in enumerate(constants) if is_traced(constant)]
+    depth = _times_differentiated([constants[index] for index in varied])
+    varied = varied if depth else []
 
     def derivative(order: int, constants: list[Any], x: Array) -> Any:
         def of_values(values: list[Any]) -> Array:
-            new = dict(zip(moving, values[1:], strict=True))
+            new = dict(zip(varied, values[1:], strict=True))
             return function([new.get(*old) for old in enumerate(constants)], values[0])
 
         result: Function = of_values
         for _ in range(order):
             result = _differentiated(result, is_reverse)
-        return result([x, *(constants[index] for index in moving)])
+        return result([x, *(constants[index] for index in varied)])
 
-    # The k-th derivative of a solution takes one more of the functions.
+    # The k-th derivative of a solution needs derivatives of the functions up to order k + 1.
     for order in range(max(_ORDER_OF_A_SOLVE, depth + 1), 0, -1):
         try:
             with full_precision():
                 jaxpr = jax.make_jaxpr(derivative, static_argnums=0)(order, constants, x)
         except Exception:  # a derivative that does not exist is an error only where it is used
-            if moving:
+            if varied:
                 break
             continue
         found = fingerprint(jaxpr)
@@ -113,12 +114,8 @@ def _differentiated(function: Function, is_reverse: bool) -> Function:
     return reverse if is_reverse else forward
 
 
-def _is_moving(constant: Any) -> bool:
-    return isinstance(constant, jax.core.Tracer) and jnp.issubdtype(constant.dtype, jnp.inexact)
-
-
 def _times_differentiated(values: Sequence[Array]) -> int:
-    """How many `grad` or `jvp` are at work on `values`: each one calls a rule of the last."""
+    """How many nested `grad` or `jvp` act on `values`. Each calls the rule of one more probe."""
     levels = [0]
 
     def probe(level: int) -> Any:

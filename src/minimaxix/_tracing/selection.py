@@ -7,16 +7,17 @@ nothing reads any more. Any other operation is computed in full, so the result i
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
 from .program import Program
-from .walker import Closed, Scan, as_call, as_scan, bind, interpret, shape_of
+from .walker import Closed, as_call, as_scan, bind, interpret, shape_of
 
-# Each of these leaves the positions along an axis apart, if its result still has that axis.
+# None of these mixes the positions along an axis, as long as its result still has that axis.
 _SEPARABLE = frozenset(
     """
     abs acos add add_any and asin atan atan2 broadcast_in_dim clamp complex concatenate conj
@@ -26,10 +27,11 @@ _SEPARABLE = frozenset(
     stop_gradient sub tan tanh transpose
     """.split()  # noqa: SIM905
 )
-_PLUMBING = {"jit", "custom_jvp_call", "gather", "iota", "pad", "rev", "split", "unstack"}
+# These may mix positions, but they are no loop, library call or callback either.
+_CALLS_AND_MOVES = {"jit", "custom_jvp_call", "gather", "iota", "pad", "rev", "split", "unstack"}
 _SHAPE_PARAMETERS = ("shape", "new_sizes", "limit_indices")
 _LONGEST_UNROLLED = 64  # Horner's rule is a scan over the coefficients
-_MOST_LEAVES = 8
+_MOST_LEAVES = 8  # the program is traced once for each leaf of its output
 
 
 class _Value(NamedTuple):
@@ -39,7 +41,7 @@ class _Value(NamedTuple):
 
 def is_elementary(program: Program) -> bool:
     """Whether it is plain arithmetic, without a loop, a library call or a callback."""
-    return program.primitives <= _SEPARABLE | _PLUMBING
+    return program.primitives <= _SEPARABLE | _CALLS_AND_MOVES
 
 
 def select(program: Program, constants: Sequence[Any], x: Array, indices: Array) -> Array:
@@ -56,15 +58,13 @@ def select(program: Program, constants: Sequence[Any], x: Array, indices: Array)
         positions = jnp.unravel_index(flat, shape) if len(shape) > 1 else (flat,)
         axis = shape.index(max(shape)) if shape else 0
         selector = _Selector(max(shape, default=1), positions[axis])
-        output = selector.run(program.jaxpr, inputs)[leaf]
+        output = selector.run(Closed(program.jaxpr, ()), inputs)[leaf]
         if output.part is None:
             found = jnp.reshape(output.whole, shape or (1,))[positions]
         elif len(shape) == 1:
             found = output.part
         else:
-            found = output.part[
-                (*positions[:axis], jnp.arange(indices.size), *positions[axis + 1 :])
-            ]
+            found = output.part[*positions[:axis], jnp.arange(indices.size), *positions[axis + 1 :]]
         found = found.astype(x.dtype)
         result, first = jnp.where(indices >= first, found, result) if first else found, first + size
     return result
@@ -76,15 +76,17 @@ class _Selector(NamedTuple):
     length: int
     indices: Array
 
-    def run(self, jaxpr: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-        return interpret(jaxpr, inputs, self._apply, lambda literal: _Value(literal.val))
+    def run(self, closed: Closed, inputs: Sequence[_Value]) -> list[_Value]:
+        given = [*map(_Value, closed.constants), *inputs]
+        return interpret(closed.jaxpr, given, self._apply, lambda literal: _Value(literal.val))
 
     def _apply(self, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         if (body := as_call(eqn)) is not None:
-            return self._call(body, inputs)
+            return self.run(body, inputs)
         scan = as_scan(eqn)
         if scan and len(scan.steps) <= _LONGEST_UNROLLED and scan.n_carried == len(eqn.outvars):
-            return self._unroll(scan, inputs)
+            item = lambda value, step: _Value(value.whole[step])
+            return scan.unrolled(partial(self.run, scan.body), inputs, item)[0]
         wholes = bind(eqn, [value.whole for value in inputs])
         try:
             part = self._on_parts(eqn, inputs) if self._is_separable(eqn) else None
@@ -97,17 +99,6 @@ class _Selector(NamedTuple):
         shapes = {key: shorten(eqn.params[key]) for key in _SHAPE_PARAMETERS if key in eqn.params}
         (part,) = bind(eqn, list(map(self._part, inputs)), **shapes)
         return part if jnp.shape(part) == shorten(shape_of(eqn.outvars[0])) else None
-
-    def _call(self, closed: Closed, inputs: Sequence[_Value]) -> list[_Value]:
-        return self.run(closed.jaxpr, [*map(_Value, closed.constants), *inputs])
-
-    def _unroll(self, scan: Scan, inputs: list[_Value]) -> list[_Value]:
-        start, end = scan.n_constants, scan.n_constants + scan.n_carried
-        carry = inputs[start:end]
-        for step in scan.steps:
-            items = [_Value(value.whole[step]) for value in inputs[end:]]
-            carry = self._call(scan.body, [*inputs[:start], *carry, *items])
-        return carry
 
     def _part(self, value: _Value) -> Any:
         shape = jnp.shape(value.whole)
@@ -128,9 +119,8 @@ class _Selector(NamedTuple):
         if name == "stack":
             return eqn.params["axis"] != axis
         if name == "slice":
-            return (
-                source[axis] == self.length and eqn.params["limit_indices"].count(self.length) == 1
-            )
+            limits = eqn.params["limit_indices"]
+            return source[axis] == self.length and limits.count(self.length) == 1
         if name == "reshape":
             if self.length not in source or eqn.params["dimensions"] is not None:
                 return False

@@ -1,4 +1,4 @@
-"""The one walker: all that knows how a jaxpr holds its equations, constants and inner jaxprs.
+"""Read a jaxpr. Only this module knows how it holds its equations, constants and inner jaxprs.
 
 These differ between releases of JAX. Whatever is not recognised here is reported as `None`, and
 the caller then treats the equation as a whole.
@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+Body = Callable[[list[Any]], list[Any]]
 
 # For each primitive that wraps a function, the parameter that holds it.
 _BODIES = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | dict.fromkeys(
@@ -41,6 +43,11 @@ class Closed(NamedTuple):
     jaxpr: Jaxpr
     constants: Sequence[Any]
 
+    @property
+    def arguments(self) -> list[Var]:
+        """The other inputs."""
+        return inputs_of(self.jaxpr)[len(self.constants) :]
+
 
 class Scan(NamedTuple):
     """The inputs of a scan are constants, then the carry, then the arrays that it runs along."""
@@ -50,14 +57,28 @@ class Scan(NamedTuple):
     n_carried: int
     steps: range
 
+    def split(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+        end = self.n_constants + self.n_carried
+        return inputs[: self.n_constants], inputs[self.n_constants : end], inputs[end:]
 
-class While(NamedTuple):
-    """The inputs of a `while` are the constants of its test, those of its body, and the carry."""
+    def staged(self, body: Body, inputs: list[Any]) -> list[Any]:
+        """The outputs of `lax.scan` with another body, which may emit more."""
+        constants, carry, arrays = self.split(inputs)
 
-    test: Closed
-    body: Closed
-    n_test_constants: int
-    n_body_constants: int
+        def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = body([*constants, *carry, *items])
+            return outputs[: self.n_carried], outputs[self.n_carried :]
+
+        last, emitted = jax.lax.scan(step, carry, arrays, len(self.steps), self.steps.step < 0)
+        return [*last, *emitted]
+
+    def unrolled(self, body: Body, inputs: list[Any], item: Callable[..., Any]) -> tuple[Any, Any]:
+        """The last carry, and what each step emits. `item(array, step)` indexes an input."""
+        (constants, carry, arrays), emitted = self.split(inputs), [list[Any]()] * len(self.steps)
+        for step in self.steps:
+            outputs = body([*constants, *carry, *(item(array, step) for array in arrays)])
+            carry, emitted[step] = outputs[: self.n_carried], outputs[self.n_carried :]
+        return carry, emitted
 
 
 def as_closed(value: Any) -> Closed | None:
@@ -103,7 +124,7 @@ def called_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def needed_equations(jaxpr: Jaxpr) -> list[tuple[JaxprEqn, list[Var]]]:
-    """Those with an effect or a share in the outputs, and the variables that each reads last."""
+    """The equations that are no dead code, each with the variables that it is the last to read."""
     needed, found = set(variables_among(jaxpr.outvars)), []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not needed.isdisjoint(eqn.outvars):
@@ -113,10 +134,10 @@ def needed_equations(jaxpr: Jaxpr) -> list[tuple[JaxprEqn, list[Var]]]:
     return found[::-1]
 
 
-def literals(jaxpr: Jaxpr, opaque: Collection[str] = ()) -> list[Any]:
-    """The numbers that are written into the equations."""
-    atoms = (atom for eqn in equations(jaxpr, opaque) for atom in eqn.invars)
-    return [atom.val for atom in (*atoms, *jaxpr.outvars) if isinstance(atom, Literal)]
+def literals(jaxpr: Jaxpr) -> list[np.ndarray]:
+    """The numbers that are written into the equations, but for those within a `jit`."""
+    atoms = (atom for eqn in equations(jaxpr, opaque=["jit"]) for atom in eqn.invars)
+    return [np.asarray(a.val) for a in (*atoms, *jaxpr.outvars) if isinstance(a, Literal)]
 
 
 def interpret(
@@ -152,20 +173,17 @@ def expanded(eqn: JaxprEqn) -> Closed | None:
     if eqn.primitive.name != "call_hi_primitive":
         return None
     traced = jax.jit(lambda *inputs: bind(eqn, inputs)).trace(*(atom.aval for atom in eqn.invars))
-    body = as_closed(traced.lojax.jaxpr) if hasattr(traced, "lojax") else None
-    return body if body is not None and _fits(body, eqn) else None
+    return _as_body(traced.lojax.jaxpr, eqn) if hasattr(traced, "lojax") else None
 
 
 def as_call(eqn: JaxprEqn) -> Closed | None:
     """The function that `eqn` calls, if it does nothing else."""
-    body = as_closed(eqn.params.get("jaxpr")) if eqn.primitive.name == "jit" else None
-    return body if body is not None and _fits(body, eqn) else None
+    return as_evaluation(eqn) if eqn.primitive.name == "jit" else None
 
 
 def as_evaluation(eqn: JaxprEqn) -> Closed | None:
-    """The function that gives the values of `eqn`, whatever its derivatives or its memory are."""
-    body = as_closed(eqn.params.get(_BODIES.get(eqn.primitive.name, "")))
-    return body if body is not None and _fits(body, eqn) else None
+    """Like `as_call`, but it also looks through custom derivative rules and `checkpoint`."""
+    return _as_body(eqn.params.get(_BODIES.get(eqn.primitive.name, "")), eqn)
 
 
 def as_branches(eqn: JaxprEqn) -> list[Closed] | None:
@@ -181,12 +199,10 @@ def branch_for_cpu(eqn: JaxprEqn) -> int | None:
     return next((k for k, names in enumerate(platforms) if names is None or "cpu" in names), None)
 
 
-def as_while(eqn: JaxprEqn) -> While | None:
-    if eqn.primitive.name != "while":
-        return None
+def as_while(eqn: JaxprEqn) -> tuple[Closed, Closed] | None:
+    """The test and the body. The loop takes the constants of each in turn, and then the carry."""
     test, body = (as_closed(eqn.params.get(f"{part}_jaxpr")) for part in ("cond", "body"))
-    counts = [eqn.params[f"{part}_nconsts"] for part in ("cond", "body")]
-    return None if test is None or body is None else While(test, body, *counts)
+    return (test, body) if eqn.primitive.name == "while" and test and body else None
 
 
 def as_linear_solve(eqn: JaxprEqn) -> tuple[Closed, list[int]] | None:
@@ -202,22 +218,21 @@ def as_scan(eqn: JaxprEqn) -> Scan | None:
     """The parts of a scan. Shapes tell them apart: what is scanned has one axis more outside."""
     if eqn.primitive.name != "scan":
         return None
-    body, length, reverse = (eqn.params.get(name) for name in ("jaxpr", "length", "reverse"))
-    body = as_closed(body)
-    if body is None or not isinstance(length, int) or reverse is None or not _fits(body, eqn):
+    jaxpr, length, reverse = (eqn.params.get(name) for name in ("jaxpr", "length", "reverse"))
+    if (body := _as_body(jaxpr, eqn)) is None or not isinstance(length, int) or reverse is None:
         return None
 
-    def count_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int | None:
+    def count_unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int | None:
         found, shapes = [shape_of(a) for a in outside], [shape_of(a) for a in inside]
         count = sum(a == b for a, b in zip(found, shapes, strict=True))
         stacked = [(length, *shape) for shape in shapes[count:]]
         return count if found == shapes[:count] + stacked else None
 
-    n_whole = count_whole(eqn.invars, inputs_of(body.jaxpr)[len(body.constants) :])
-    n_carried = count_whole(eqn.outvars, body.jaxpr.outvars)
-    if n_whole is None or n_carried is None or n_whole < n_carried:
+    n_unscanned = count_unscanned(eqn.invars, body.arguments)
+    n_carried = count_unscanned(eqn.outvars, body.jaxpr.outvars)
+    if n_unscanned is None or n_carried is None or n_unscanned < n_carried:
         return None
-    return Scan(body, n_whole - n_carried, n_carried, range(length)[:: -1 if reverse else 1])
+    return Scan(body, n_unscanned - n_carried, n_carried, range(length)[:: -1 if reverse else 1])
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:
@@ -241,7 +256,7 @@ def assemble(
 
 
 class ParameterEditor:
-    """Applies `edit` to all in a value that is no jaxpr, down through the jaxprs' parameters.
+    """Applies `edit` to each parameter of the equations in a jaxpr or a tuple, at any depth.
 
     One jaxpr always gives the same object, and itself if nothing changes, so JAX's caches hit.
     """
@@ -273,6 +288,7 @@ class ParameterEditor:
         return eqn if new is old else eqn.replace(params=dict(zip(eqn.params, new, strict=True)))
 
 
-def _fits(body: Closed, eqn: JaxprEqn) -> bool:
-    inputs, outputs = len(inputs_of(body.jaxpr)) - len(body.constants), len(body.jaxpr.outvars)
-    return (inputs, outputs) == (len(eqn.invars), len(eqn.outvars))
+def _as_body(value: Any, eqn: JaxprEqn) -> Closed | None:
+    """`value`, if it is a jaxpr with as many arguments and outputs as `eqn`."""
+    body, counts = as_closed(value), (len(eqn.invars), len(eqn.outvars))
+    return body if body and (len(body.arguments), len(body.jaxpr.outvars)) == counts else None

@@ -19,7 +19,7 @@ _ONE_THREAD, _WORTH_THREADS = 2**18, 2**23
 def _dot(
     eqn: JaxprEqn, *, dimension_numbers: Any, precision: Any, preferred_element_type: Any
 ) -> Operation:
-    """Each operand becomes a stack of matrices. A CPU has but one precision for each type."""
+    """Each operand becomes a stack of matrices. A CPU has only one precision for each type."""
     precisions = precision if isinstance(precision, tuple) else [precision]
     if not all(p is None or isinstance(p, lax.Precision) for p in precisions):
         raise NotImplementedError
@@ -52,13 +52,13 @@ def _product(a: Any, b: Any) -> Any:
     return np.concatenate([_product(a, b[:, :, :half]), _product(a, b[:, :, half:])], axis=2)
 
 
-def _check_single(eqn: JaxprEqn) -> None:
+def _check_one_matrix(eqn: JaxprEqn) -> None:
     if any(len(shape_of(a)) != 2 or not all(shape_of(a)) for a in eqn.invars):
         raise NotImplementedError
 
 
 def _cholesky(eqn: JaxprEqn) -> Operation:
-    _check_single(eqn)
+    _check_one_matrix(eqn)
     factorise = get_lapack_funcs("potrf", dtype=dtype_of(eqn.invars[0]))
 
     def cholesky(matrix: Any) -> Any:
@@ -77,7 +77,7 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Operation:
-    _check_single(eqn)
+    _check_one_matrix(eqn)
     solve = get_blas_funcs("trsm", dtype=dtype_of(eqn.invars[0]))
     options = {"side": not left_side, "lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
     return lambda a, b: solve(1, a.conj() if conjugate_a else a, b, **options)

@@ -91,15 +91,11 @@ def _over_axes(eqn: JaxprEqn, apply: Operation, ufunc: np.ufunc) -> Operation:
 def _reduction(ufunc: np.ufunc) -> Rule:
     def rule(eqn: JaxprEqn, *, axes: Any) -> Operation:
         if ufunc.identity is None and not all(shape_of(eqn.invars[0])[axis] for axis in axes):
-            return _of_nothing(eqn, ufunc)
+            shape, value = shape_of(eqn.outvars[0]), -np.inf if ufunc is np.maximum else np.inf
+            return plain(lambda x: np.full(shape, value, x.dtype), "f")(eqn)  # of no elements
         return _over_axes(eqn, lambda ufunc, x: ufunc.reduce(x, tuple(axes), x.dtype), ufunc)
 
     return rule
-
-
-def _of_nothing(eqn: JaxprEqn, ufunc: np.ufunc) -> Operation:
-    shape, value = shape_of(eqn.outvars[0]), -np.inf if ufunc is np.maximum else np.inf
-    return plain(lambda x: np.full(shape, value, x.dtype), "f")(eqn)
 
 
 def _cumulative(ufunc: np.ufunc) -> Rule:

@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 
 from ..walker import dtype_of, shape_of
 from .elementwise import Operation, Rule
-from .runtime import as_for_the_caller
+from .runtime import callers_settings
 
 
 def _call(eqn: JaxprEqn, callback: Any) -> Operation:
@@ -16,7 +16,7 @@ def _call(eqn: JaxprEqn, callback: Any) -> Operation:
 
     def call(*arrays: Any) -> list[Any]:
         try:
-            with as_for_the_caller():
+            with callers_settings():
                 results = callback(*jax.device_put(arrays)) or ()
         except Exception as error:  # the same kind of error as once it is compiled
             raise jax.errors.JaxRuntimeError(f"A callback raised {error!r}") from error

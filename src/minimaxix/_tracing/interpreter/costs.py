@@ -5,6 +5,7 @@ ratios matter, and roughly.
 """
 
 import math
+from functools import cache
 from weakref import WeakKeyDictionary
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -15,13 +16,13 @@ from ..walker import as_scan, needed_equations, shape_of
 _ELEMENTS = 2000
 # These return a view, whatever the size of the array.
 _VIEWS = frozenset({"reshape", "squeeze", "transpose", "rev", "slice", "split", "dynamic_slice"})
-# These compute an address for each element of their last input, which is so many times as dear.
+# These compute an address for each element of their last input, which costs this factor more.
 _INDEXED = dict.fromkeys(("gather", "scatter", "scatter-add", "scatter-mul", "sort", "top_k"), 10)
 # NumPy stores every intermediate array. Ten of this size take about as much memory as compiling.
 _LARGEST = 2**22
 # A solve that goes well takes about this many steps.
 _USUAL_STEPS = 15
-# A call of anything that JAX has compiled.
+# The work of calling anything that JAX has compiled.
 DISPATCH = 30
 # Compiling costs this much for a program, and this much more for each of its equations.
 _FOR_A_PROGRAM, _FOR_AN_EQUATION = 30_000, 1000
@@ -34,7 +35,7 @@ _sizes: WeakKeyDictionary[Jaxpr, int] = WeakKeyDictionary()
 
 
 def work_of(eqn: JaxprEqn) -> float:
-    """Of interpreting one equation that holds no others."""
+    """The work of interpreting one equation that has no inner jaxpr."""
     name = eqn.primitive.name
     if name in _VIEWS:
         return 1
@@ -46,25 +47,23 @@ def work_of(eqn: JaxprEqn) -> float:
 
 
 def allowance(*jaxprs: Jaxpr) -> float:
-    """The work from which on these are better compiled.
+    """The work after which these jaxprs are better compiled.
 
-    Nobody knows how much is still to come. As in the problem of renting or buying skis, buying
-    once the rent has reached a share of the price bounds the loss.
+    How much work is still to come is unknown. This is the ski rental problem: buying once the rent
+    has reached a share of the price bounds the loss.
     """
     return min(_SHARE * (_FOR_A_PROGRAM + _FOR_AN_EQUATION * sum(map(_size, jaxprs))), _MOST)
 
 
-def foreseen_work(jaxpr: Jaxpr, runs: int = 1) -> float:
+def estimated_work(jaxpr: Jaxpr, runs: int = 1) -> float:
     """The work of so many runs, if each `cond` goes its cheapest way.
 
-    The outermost `while` of a single run is taken for the solver's, and any other to go round once.
+    The outermost `while` of a single run counts as the solver's loop, and any other as one step.
     """
-    known: dict[tuple[Jaxpr, int], float] = {}
 
+    @cache
     def of_jaxpr(jaxpr: Jaxpr, runs: int) -> float:
-        if (jaxpr, runs) not in known:
-            known[jaxpr, runs] = sum(of_equation(eqn, runs) for eqn, _ in needed_equations(jaxpr))
-        return known[jaxpr, runs]
+        return sum(of_equation(eqn, runs) for eqn, _ in needed_equations(jaxpr))
 
     def of_equation(eqn: JaxprEqn, runs: int) -> float:
         name = eqn.primitive.name

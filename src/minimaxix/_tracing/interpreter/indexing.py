@@ -35,7 +35,7 @@ def _dynamic_update_slice(eqn: JaxprEqn) -> Operation:
 def _locator(
     eqn: JaxprEqn, axes: GatherDimensionNumbers, sizes: Any, taken: Any, mode: Any
 ) -> Operation:
-    """From the indices to the operand's index of each element that is `taken`, which is a shape.
+    """A map from start indices to the operand's index of each element of the shape `taken`.
 
     Its second result tells which of those elements lie in a window that was in range.
     """

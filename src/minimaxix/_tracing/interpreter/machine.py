@@ -28,45 +28,37 @@ class Machine:
     """Runs jaxprs. If it `may_compile`, it hands a loop that has grown hot over to XLA.
 
     Attributes:
-        work: All that it has done, but for that in loops which are compiled by now.
+        work: The work done so far, except in loops that have since been compiled.
     """
 
     def __init__(self, may_compile: bool):
         self.work, self.may_compile = 0.0, may_compile
         self.loops: dict[Any, Loop] = {}
-        self._procedures: dict[Jaxpr, Procedure] = {}
+        self._listing = cache(self._translate)
 
     def run(self, closed: Closed, inputs: Sequence[Any]) -> Sequence[Any]:
         for loop in self.loops.values():
-            loop.work = 0  # what repeats from run to run is better compiled as a whole
-        atoms = closed.jaxpr.invars[len(closed.jaxpr.invars) - len(inputs) :]
+            loop.work = 0  # work that adds up over many runs should compile the whole program
         with without_warnings():
-            return self.procedure(closed)(*map(as_value, inputs, atoms))
+            return self.procedure(closed)(*map(as_value, inputs, closed.arguments))
 
     def procedure(self, closed: Closed) -> Procedure:
-        """The jaxpr as a function, which is put together when it is first called."""
-        jaxpr = closed.jaxpr
+        """The jaxpr as a function, which is translated when it is first called."""
+        jaxpr, listing = closed.jaxpr, self._listing
         constants = list(map(as_value, closed.constants, walker.inputs_of(jaxpr)))
-        if jaxpr not in self._procedures:
-            self._procedures[jaxpr] = self._lazily(jaxpr)
-        function = self._procedures[jaxpr]
-        return (lambda *inputs: function(*constants, *inputs)) if constants else function
-
-    def _lazily(self, jaxpr: Jaxpr) -> Procedure:
-        listing = cache(lambda: self._listing(jaxpr))
 
         def run(*inputs: Any) -> Sequence[Any]:
-            literals, steps, outputs, work = listing()
+            literals, steps, outputs, work = listing(jaxpr)
             self.work += work
-            values = [*inputs, *literals]
+            values = [*constants, *inputs, *literals]
             for operation, fetch, place in steps:
                 values[place] = operation(*fetch(values))
             return outputs(values)
 
         return run
 
-    def _listing(self, jaxpr: Jaxpr) -> tuple[Any, ...]:
-        """All values lie in one list. One that is no longer needed gives up its place."""
+    def _translate(self, jaxpr: Jaxpr) -> tuple[Any, ...]:
+        """Allocate registers: all values lie in one list, and a dead value's place is reused."""
         inputs, equations = walker.inputs_of(jaxpr), walker.needed_equations(jaxpr)
         places, values = {var: k for k, var in enumerate(inputs)}, [None] * len(inputs)
         free: list[int] = []
@@ -122,8 +114,8 @@ class Machine:
         if (solve := walker.as_linear_solve(eqn)) is not None:
             function, taken = self.procedure(solve[0]), solve[1]
             return lambda *inputs: function(*(inputs[index] for index in taken))
-        if (loop := walker.as_while(eqn)) is not None:
-            return self._while(eqn, loop)
+        if (parts := walker.as_while(eqn)) is not None:
+            return self._while(eqn, *parts)
         if (scan := walker.as_scan(eqn)) and all(map(is_plain, eqn.outvars[scan.n_carried :])):
             return self._scan(eqn, scan)
         return None
@@ -134,10 +126,10 @@ class Machine:
             self.loops[key] = Loop(self, eqn)
         return self.loops[key]
 
-    def _while(self, eqn: JaxprEqn, parts: walker.While) -> Procedure:
-        loop, test, body = self._loop(eqn), self.procedure(parts.test), self.procedure(parts.body)
-        middle, end = parts.n_test_constants, parts.n_test_constants + parts.n_body_constants
-        is_batched = bool(walker.shape_of(parts.test.jaxpr.outvars[0]))
+    def _while(self, eqn: JaxprEqn, condition: Closed, step: Closed) -> Procedure:
+        loop, test, body = self._loop(eqn), self.procedure(condition), self.procedure(step)
+        middle, end = (len(atoms) - len(eqn.outvars) for atoms in (condition.arguments, eqn.invars))
+        is_batched = bool(walker.shape_of(condition.jaxpr.outvars[0]))
 
         def run(*inputs: Any) -> Sequence[Any]:
             of_test, of_body = inputs[:middle], inputs[middle:end]
@@ -155,14 +147,12 @@ class Machine:
 
     def _scan(self, eqn: JaxprEqn, scan: walker.Scan) -> Procedure:
         loop, body = self._loop(eqn), self.procedure(scan.body)
-        start, end = scan.n_constants, scan.n_constants + scan.n_carried
-        foreseen = costs.foreseen_work(scan.body.jaxpr, len(scan.steps))
+        estimate = costs.estimated_work(scan.body.jaxpr, len(scan.steps))
 
         def run(*inputs: Any) -> Sequence[Any]:
-            if loop.is_hot(foreseen):
+            if loop.is_hot(estimate):
                 return loop.compiled(*inputs)
-            before, constants, arrays = self.work, inputs[:start], inputs[end:]
-            carry: Sequence[Any] = inputs[start:end]
+            before, (constants, carry, arrays) = self.work, scan.split(inputs)
             types = [var.aval for var in eqn.outvars[scan.n_carried :]]
             stacks = [np.empty(aval.shape, aval.dtype) for aval in types]  # type: ignore[attr-defined]
             for index in scan.steps:
@@ -184,10 +174,10 @@ class Loop:
         self._allowance = costs.allowance(*jaxprs_in_params(eqn.params))
         self._in_jax = in_jax(eqn)
 
-    def is_hot(self, foreseen: float = 0) -> bool:
+    def is_hot(self, estimate: float = 0) -> bool:
         if not self._is_hot and self._machine.may_compile:
-            self._is_hot = self.work + foreseen > self._allowance
-            if self._is_hot:  # that work will not come again, so it must not heat what is around
+            self._is_hot = self.work + estimate > self._allowance
+            if self._is_hot:  # that work will not recur, so the enclosing code must not count it
                 self._machine.work -= self.work
         return self._is_hot
 

@@ -1,4 +1,4 @@
-"""How Python and NumPy are set while a program is traced or interpreted, and in its callbacks."""
+"""The settings of Python and NumPy while a program is traced or interpreted."""
 
 import gc
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ def without_warnings() -> Iterator[None]:
         _callers_errstate.reset(token)
 
 
-def undisturbed(function: Callable[..., Any], *arguments: Any) -> Any:
+def with_less_overhead(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` without two costs of CPython, each about a tenth of a first call.
 
     A trace makes many objects and little garbage, so the collector is paused. And CPython maps and
@@ -43,12 +43,12 @@ def undisturbed(function: Callable[..., Any], *arguments: Any) -> Any:
             gc.enable()
 
 
-undisturbed.__code__ = undisturbed.__code__.replace(co_stacksize=_STACK)
+with_less_overhead.__code__ = with_less_overhead.__code__.replace(co_stacksize=_STACK)
 
 
 @contextmanager
-def as_for_the_caller() -> Iterator[None]:
-    """Undo both for a callback, which may be a simulator that runs for hours."""
+def callers_settings() -> Iterator[None]:
+    """Restore the collector and the warnings for a callback, which may simulate for hours."""
     if is_paused := _is_collection_paused.get():
         gc.enable()
     try:

@@ -46,9 +46,9 @@ def operation_for(eqn: JaxprEqn) -> Callable[..., Any] | None:
     rule = RULES.get(eqn.primitive.name)
     if rule is None or not all(map(is_plain, (*eqn.invars, *eqn.outvars))):
         return None
-    is_idle = lambda name, value: name in _PLACEMENTS or (value is None and name in _OPTIONS)
-    given = {name: value for name, value in eqn.params.items() if not is_idle(name, value)}
+    is_ignored = lambda name, value: name in _PLACEMENTS or (value is None and name in _OPTIONS)
+    given = {name: value for name, value in eqn.params.items() if not is_ignored(name, value)}
     try:
         return rule(eqn, **given)
-    except (TypeError, NotImplementedError):  # the first, if it takes other parameters
+    except (TypeError, NotImplementedError):  # a TypeError means other parameters than its own
         return None

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..walker import Closed, as_closed
+from ..walker import Closed
 from . import costs
 from .machine import Machine
-from .runtime import undisturbed
+from .runtime import with_less_overhead
 
 
 class Tiered:
-    """`function`, to be run either way. Both ways run one and the same trace.
+    """`function`, interpreted or compiled. Both run the same trace.
 
     Attributes:
         compiled: The function under `jit`.
@@ -39,7 +39,7 @@ class Tiered:
         if _is_debugging() or not _is_on_one_cpu(leaves):
             return None
         if not compile:
-            program = undisturbed(self._program, arguments, (structure, compile))
+            program = with_less_overhead(self._program, arguments, (structure, compile))
             if not program.is_hot(calls):
                 return program
         self._programs.pop((structure, None), None)
@@ -61,26 +61,24 @@ class _Program:
 
     def __init__(self, traced: Any, may_compile: bool):
         self.jaxpr, self.machine = traced.jaxpr, Machine(may_compile)
-        closed = as_closed(self.jaxpr)
-        assert closed is not None
-        self._closed: Closed = closed
+        self._closed = closed = Closed(self.jaxpr.jaxpr, self.jaxpr.consts)
         self._results: Any = jax.tree.structure(traced.out_info)
-        self._foreseen = costs.foreseen_work(closed.jaxpr)
+        self._estimate = costs.estimated_work(closed.jaxpr)
         self._allowance = costs.allowance(closed.jaxpr) if may_compile else math.inf
 
     def is_hot(self, calls: int) -> bool:
-        return self.machine.work + calls * self._foreseen >= self._allowance
+        return self.machine.work + calls * self._estimate >= self._allowance
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)
         # Copies, as a view might be one of the caller's arrays.
-        outputs = list(map(np.array, undisturbed(self.machine.run, self._closed, inputs)))
+        outputs = list(map(np.array, with_less_overhead(self.machine.run, self._closed, inputs)))
         committed = (a.sharding for a in inputs if isinstance(a, jax.Array) and a.committed)
         return self._results.unflatten(jax.device_put(outputs, next(committed, None)))
 
 
 def _is_debugging() -> bool:
-    """These switches are about what `jit` does, so they get it."""
+    """Whether one of the switches is on that act through `jit`, which must then be used."""
     return any(getattr(jax.config, f"jax_{n}") for n in ("debug_nans", "debug_infs", "disable_jit"))
 
 

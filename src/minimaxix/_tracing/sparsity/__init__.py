@@ -5,7 +5,7 @@ become a few linear ones, and the pattern is that of the very products which a s
 """
 
 from .analysis import pattern_of
-from .facts import Readings
+from .info import Readings
 from .sets import Sets, TooDenseError
 
 __all__ = ["Readings", "Sets", "TooDenseError", "pattern_of"]

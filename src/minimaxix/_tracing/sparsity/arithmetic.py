@@ -11,11 +11,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..walker import bind, dtype_of, shape_of
-from .facts import Facts, Origin, if_sparse
+from .info import ArrayInfo, Origin, if_sparse
 from .moves import as_floats, as_numbers
-from .sets import Algebra, Sets, links, places
+from .sets import Algebra, Sets, collapsed, numbering, true_at
 
-Rule = Callable[[Algebra, JaxprEqn, list[Facts]], list[Sets]]
+Rule = Callable[[Algebra, JaxprEqn, list[ArrayInfo]], list[Sets]]
 
 # These are zero wherever their first operand is.
 _SCALINGS = "neg div conj real imag convert_element_type copy reduce_precision name".split()  # noqa: SIM905
@@ -29,12 +29,12 @@ _SHORT_SUM = 8
 _FEW_FOR_EACH = 32
 
 
-def elementwise(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def elementwise(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     shape, name = shape_of(eqn.outvars[0]), eqn.primitive.name
     is_matrix = len(shape) > 1 and math.prod(shape) > _FEW_FOR_EACH * algebra.width
     parts = []
-    for index, facts in enumerate(inputs):
-        if facts.sets is None:
+    for index, info in enumerate(inputs):
+        if info.sets is None:
             continue
         mask = None
         if is_matrix and name == "mul":
@@ -42,18 +42,18 @@ def elementwise(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Se
         elif is_matrix and name == "select_n" and inputs[0].origin == Origin.EXACT:
             mask = if_sparse(np.asarray(inputs[0].value()) == index - 1)
         if mask is None:
-            parts.append(algebra.spread(facts.sets, facts.shape, shape))
+            parts.append(algebra.broadcast(info.sets, info.shape, shape))
         else:
-            at = np.where(mask, places(facts.shape), -1)
-            parts.append(algebra.taken(facts.sets, np.broadcast_to(at, shape)))
+            at = np.where(mask, numbering(info.shape), -1)
+            parts.append(algebra.take(info.sets, np.broadcast_to(at, shape)))
     return [reduce(add, parts)]
 
 
-def elementwise_mask(eqn: JaxprEqn, inputs: list[Facts]) -> np.ndarray | None:
+def elementwise_mask(eqn: JaxprEqn, inputs: list[ArrayInfo]) -> np.ndarray | None:
     """Which entries of the output can differ from zero."""
     name = eqn.primitive.name
     operands = inputs[:1] if name in _SCALINGS else inputs[name == "select_n" :]
-    masks = [facts.nonzero() for facts in operands]
+    masks = [info.nonzero() for info in operands]
     if name == "select_n" and inputs[0].origin == Origin.EXACT:
         which = np.asarray(inputs[0].value())
         masks = [(which == k) & (True if mask is None else mask) for k, mask in enumerate(masks)]
@@ -64,36 +64,34 @@ def elementwise_mask(eqn: JaxprEqn, inputs: list[Facts]) -> np.ndarray | None:
     return np.broadcast_to(mask, shape_of(eqn.outvars[0]))
 
 
-def summed(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
-    return [algebra.pooled(inputs[0].sets, inputs[0].shape, eqn.params["axes"])[0]]
+def summed(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
+    return [algebra.union_along(inputs[0].sets, inputs[0].shape, eqn.params["axes"])[0]]
 
 
 def _mixing(operand: int, axes_of: Callable[[JaxprEqn], list[int]]) -> Rule:
     """The rule of an operation that mixes the entries along some axes, and keeps others apart."""
 
-    def rule(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
-        ((index, facts),) = [pair for pair in enumerate(inputs) if pair[1].sets is not None]
+    def rule(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
+        ((index, info),) = [pair for pair in enumerate(inputs) if pair[1].sets is not None]
         if index != operand:
             raise NotImplementedError
-        axes = [axis % len(facts.shape) for axis in axes_of(eqn)]
-        pools = [1 if axis in axes else size for axis, size in enumerate(facts.shape)]
-        table = algebra.pooled(facts.sets, facts.shape, axes)[0]
-        return [algebra.spread(table, pools, shape_of(eqn.outvars[0]))]
+        axes = [axis % len(info.shape) for axis in axes_of(eqn)]
+        table = algebra.union_along(info.sets, info.shape, axes)[0]
+        return [algebra.broadcast(table, collapsed(info.shape, axes), shape_of(eqn.outvars[0]))]
 
     return rule
 
 
-def contracted(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def contracted(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     ((side, own),) = [pair for pair in enumerate(inputs) if pair[1].sets is not None]
     other, summed = inputs[1 - side], eqn.params["dimension_numbers"][0][side]
     is_long = math.prod(own.shape[axis] for axis in summed) > _SHORT_SUM
     mask = if_sparse(other.nonzero()) if is_long else None
-    return [
-        _product(algebra, eqn, side, own, other.shape, None if mask is None else mask.nonzero())
-    ]
+    nonzero = None if mask is None else mask.nonzero()
+    return [_product(algebra, eqn, side, own, other.shape, nonzero)]
 
 
-def by_sparse_matrix(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def by_sparse_matrix(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     """A product with a constant matrix of `jax.experimental.sparse`, which stands on the left."""
     data, *indices, own = inputs
     if data.sets is not None or len(data.shape) > 1 or not all(f.is_known for f in indices):
@@ -109,7 +107,7 @@ def by_sparse_matrix(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> li
 
 
 def _product(
-    algebra: Algebra, eqn: JaxprEqn, side: int, own: Facts, shape: Any, nonzero: Any
+    algebra: Algebra, eqn: JaxprEqn, side: int, own: ArrayInfo, shape: Any, nonzero: Any
 ) -> Sets:
     """`dot_general` with a factor of this shape, which is full or has these `nonzero` entries."""
 
@@ -119,38 +117,38 @@ def _product(
 
     axes, size = groups(side, len(own.shape)), math.prod(shape_of(eqn.outvars[0]))
     batch, count, terms = (math.prod(own.shape[axis] for axis in group) for group in axes)
-    entries = places(own.shape).transpose(list(chain(*axes))).reshape(batch, count, terms)
-    outputs = places([size]).reshape((batch, -1, count) if side else (batch, count, -1))
+    entries = numbering(own.shape).transpose(list(chain(*axes))).reshape(batch, count, terms)
+    outputs = numbering([size]).reshape((batch, -1, count) if side else (batch, count, -1))
     outputs = outputs.swapaxes(1, 2) if side else outputs
     if nonzero is None:
-        pools, at = places((batch, count, 1)), np.empty(size, np.int32)
-        table = algebra.united(links(pools, entries, (pools.size, entries.size)), own.sets)
-        at[outputs] = pools
-        return algebra.taken(table, at)
+        sums, at = numbering((batch, count, 1)), np.empty(size, np.int32)
+        table = algebra.unions(true_at(sums, entries, (sums.size, entries.size)), own.sets)
+        at[outputs] = sums
+        return algebra.take(table, at)
     case, free, term = (
         reduce(lambda flat, axis: flat * shape[axis] + nonzero[axis], group, 0 * nonzero[0])
         for group in groups(1 - side, len(shape))
     )
-    algebra.afford(case.size * count, max(size, entries.size))
-    choice = links(outputs[case, :, free], entries[case, :, term], (size, entries.size))
-    return algebra.united(choice, own.sets)
+    algebra.check_budget(case.size * count, max(size, entries.size))
+    choice = true_at(outputs[case, :, free], entries[case, :, term], (size, entries.size))
+    return algebra.unions(choice, own.sets)
 
 
-def convolved(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def convolved(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     """A kernel with a single 1 moves the signal, so each tap shows which entries it reads."""
     signal, kernel = inputs
     if kernel.sets is not None:
         raise NotImplementedError
     dtype, size = dtype_of(eqn.invars[0]), math.prod(shape_of(eqn.outvars[0]))
     across = eqn.params["dimension_numbers"].rhs_spec[0]
-    taps = places([1 if axis == across else length for axis, length in enumerate(kernel.shape)])
-    algebra.afford(taps.size * size, size)
-    numbers, parts = as_floats(places(signal.shape), dtype), []
+    taps = numbering(collapsed(kernel.shape, [across]))
+    algebra.check_budget(taps.size * size, size)
+    numbers, parts = as_floats(numbering(signal.shape), dtype), []
     for tap in range(taps.size):
         single = np.broadcast_to(taps == tap, kernel.shape).astype(dtype)
         parts.append(as_numbers(bind(eqn, [numbers, single])[0]).ravel())
     by, output = np.nonzero((read := np.stack(parts)) >= 0)
-    return [algebra.united(links(output, read[by, output], (size, numbers.size)), signal.sets)]
+    return [algebra.unions(true_at(output, read[by, output], (size, numbers.size)), signal.sets)]
 
 
 RULES: dict[str, Rule] = {

@@ -11,9 +11,10 @@ from jax.extend.core import JaxprEqn
 
 from ..walker import bind, dtype_of, shape_of
 from .arithmetic import ELEMENTWISE, elementwise_mask
-from .facts import Facts, Origin
+from .info import ArrayInfo, Origin
 from .moves import MOVES, moved_mask
 
+# Step functions, and operations that add no rounding error of their own.
 _STEPS = frozenset({"floor", "ceil", "round", "sign", "rem"})
 _COPIES = frozenset({*MOVES, "select_n", "convert_element_type", "stop_gradient", "iota", "neg"})
 # Compiled arithmetic may differ from that done here by this many roundings of the largest entry.
@@ -30,39 +31,44 @@ def jumps(eqn: JaxprEqn) -> bool:
     return is_discrete and any(map(is_float, eqn.invars))
 
 
-def beyond_doubt(function: Callable[[list[Any]], Sequence[Any]], inputs: Sequence[Facts]) -> Any:
-    """The outputs of a function that jumps. They count as unknown if rounding could change them."""
-    values = [facts.value() for facts in inputs]
+def despite_rounding(function: Callable[..., Sequence[Any]], inputs: list[ArrayInfo]) -> Any:
+    """The outputs of a discontinuous function. It raises if rounding could change them."""
+    values = [info.value() for info in inputs]
     outputs = function(values)
-    for index in (index for index, facts in enumerate(inputs) if facts.is_rounded):
+    for index in (index for index, info in enumerate(inputs) if info.is_rounded):
         value = np.asarray(values[index])
-        doubt = _ROUNDINGS * np.finfo(value.dtype).eps * np.max(np.abs(value), initial=0)
-        for nudged in (value - doubt, value + doubt):
+        error = _ROUNDINGS * np.finfo(value.dtype).eps * np.max(np.abs(value), initial=0)
+        for nudged in (value - error, value + error):
             others = function([*values[:index], nudged, *values[index + 1 :]])
             if not all(map(np.array_equal, outputs, others)):
                 raise ArithmeticError
     return outputs
 
 
-def without_sets(eqn: JaxprEqn, inputs: list[Facts]) -> list[Facts]:
-    name, origin = eqn.primitive.name, max((f.origin for f in inputs), default=Origin.EXACT)
-    if eqn.effects or "callback" in name:
-        origin = Origin.UNKNOWN
-    plainly = lambda: bind(eqn, [facts.value() for facts in inputs])
-    values = cache(partial(beyond_doubt, partial(bind, eqn), inputs) if jumps(eqn) else plainly)
+def origin_of(eqn: JaxprEqn, inputs: list[ArrayInfo]) -> Origin:
+    is_impure = eqn.effects or "callback" in eqn.primitive.name
+    return Origin.UNKNOWN if is_impure else max((f.origin for f in inputs), default=Origin.EXACT)
+
+
+def without_sets(eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
+    """The outputs of an equation that does not depend on the program's input."""
+    name, origin = eqn.primitive.name, origin_of(eqn, inputs)
+    apply = partial(bind, eqn)
+    unchecked = lambda: apply([info.value() for info in inputs])
+    values = cache(partial(despite_rounding, apply, inputs) if jumps(eqn) else unchecked)
     rounds = not jumps(eqn) and (name not in _COPIES or any(f.is_rounded for f in inputs))
 
-    def output(index: int) -> Facts:
+    def output(index: int) -> ArrayInfo:
         var, value = eqn.outvars[index], lambda: values()[index]
-        facts = Facts.computed(shape_of(var), origin, value, rounds and is_float(var))
-        if origin == Origin.EXACT and not facts.is_rounded:
-            return facts
-        return replace(facts, nonzero=cache(partial(_mask, eqn, inputs, index)))
+        info = ArrayInfo.computed(shape_of(var), origin, value, rounds and is_float(var))
+        if origin == Origin.EXACT and not info.is_rounded:
+            return info
+        return replace(info, nonzero=cache(partial(_mask, eqn, inputs, index)))
 
     return list(map(output, range(len(eqn.outvars))))
 
 
-def _mask(eqn: JaxprEqn, inputs: list[Facts], output: int) -> np.ndarray | None:
+def _mask(eqn: JaxprEqn, inputs: list[ArrayInfo], output: int) -> np.ndarray | None:
     """Which entries of an output can differ from zero."""
     name = eqn.primitive.name
     if name in MOVES:

@@ -1,4 +1,4 @@
-"""Operations that only move entries about. Moving their numbers instead shows where to."""
+"""Operations that only move entries. Applied to flat indices, they show where each goes."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from jax.extend.core import JaxprEqn
 
 from ..interpreter import evaluate
 from ..walker import dtype_of, shape_of
-from .facts import Facts
-from .sets import Algebra, Sets, TooDenseError, check_size, links, places, stacked
+from .info import ArrayInfo
+from .sets import Algebra, Sets, TooDenseError, check_size, collapsed, numbering, stacked, true_at
 
 # For each, how many leading operands hold entries; the others are indices. `None` is for all.
 MOVES: dict[str, int | None] = {
@@ -24,30 +24,30 @@ SCATTERS = {f"scatter{kind}": 2 for kind in ("", "-add", "_add", "-sub", "_sub",
 SCATTERS["dynamic_update_slice"] = 1
 
 
-def moved(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def moved(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     data = inputs[: MOVES[eqn.primitive.name]]
     if len(data) < len(inputs):
         indices, axes = _indices(eqn, inputs, range(1, len(inputs)))
-        table, at = algebra.pooled(data[0].sets, data[0].shape, axes)
-        return [algebra.taken(table, found) for found in _sources(eqn, [at], indices)]
+        table, at = algebra.union_along(data[0].sets, data[0].shape, axes)
+        return [algebra.take(table, found) for found in _sources(eqn, [at], indices)]
     if len(eqn.outvars) == len(data) == 1 and _keeps_order(eqn):
         return [data[0].sets]
     table = stacked(list(map(algebra.of, data)))
-    return [algebra.taken(table, at) for at in _sources(eqn, _numbered(data), [])]
+    return [algebra.take(table, at) for at in _sources(eqn, _numbered(data), [])]
 
 
-def moved_mask(eqn: JaxprEqn, inputs: list[Facts], output: int) -> np.ndarray | None:
+def moved_mask(eqn: JaxprEqn, inputs: list[ArrayInfo], output: int) -> np.ndarray | None:
     """Which entries of an output can differ from zero."""
     data = inputs[: MOVES[eqn.primitive.name]]
-    masks = [facts.nonzero() for facts in data]
+    masks = [info.nonzero() for info in data]
     if all(mask is None for mask in masks) or not all(f.is_known for f in inputs[len(data) :]):
         return None
     flat = [np.ones(f.shape, bool) if m is None else m for f, m in zip(data, masks, strict=True)]
-    at = _sources(eqn, _numbered(data), [facts.value() for facts in inputs[len(data) :]])[output]
+    at = _sources(eqn, _numbered(data), [info.value() for info in inputs[len(data) :]])[output]
     return np.concatenate([*map(np.ravel, flat), [True]])[at]  # a fill value may be anything
 
 
-def scattered(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets]:
+def scattered(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Sets]:
     """An entry that is overwritten keeps its old set too, which errs on the safe side."""
     which = SCATTERS[eqn.primitive.name]
     old, updates = inputs[0], inputs[which]
@@ -55,16 +55,16 @@ def scattered(algebra: Algebra, eqn: JaxprEqn, inputs: list[Facts]) -> list[Sets
         return [old.sets]
     others = [index for index in range(1, len(inputs)) if index != which]
     indices, axes = _indices(eqn, inputs, others)
-    pools = places([1 if axis in axes else size for axis, size in enumerate(old.shape)])
-    targets = _targets(eqn, np.broadcast_to(pools, old.shape), updates.shape, indices)
+    groups = numbering(collapsed(old.shape, axes))
+    targets = _targets(eqn, np.broadcast_to(groups, old.shape), updates.shape, indices)
     lands = targets >= 0
-    choice = links(targets[lands], places(updates.shape)[lands], (pools.size, targets.size))
-    new = algebra.spread(algebra.united(choice, updates.sets), pools.shape, old.shape)
+    choice = true_at(targets[lands], numbering(updates.shape)[lands], (groups.size, targets.size))
+    new = algebra.broadcast(algebra.unions(choice, updates.sets), groups.shape, old.shape)
     return [new if old.sets is None else old.sets + new]
 
 
 def as_floats(numbers: np.ndarray, dtype: Any) -> np.ndarray:
-    """The numbers plus 1, for an operation that takes no integers. Zero then stands for none."""
+    """Flat indices plus 1, for an operation that takes no integers. Zero then stands for none."""
     if numbers.max(initial=0) >= 2 ** np.finfo(dtype).nmant:
         raise TooDenseError
     return (numbers + 1).astype(dtype)
@@ -84,9 +84,9 @@ def _keeps_order(eqn: JaxprEqn) -> bool:
     return is_view and old == new
 
 
-def _numbered(data: Sequence[Facts]) -> list[np.ndarray]:
-    firsts = np.cumsum([0, *(math.prod(facts.shape) for facts in data)])
-    return [places(facts.shape, first) for facts, first in zip(data, firsts, strict=False)]
+def _numbered(data: Sequence[ArrayInfo]) -> list[np.ndarray]:
+    firsts = np.cumsum([0, *(math.prod(info.shape) for info in data)])
+    return [numbering(info.shape, first) for info, first in zip(data, firsts, strict=False)]
 
 
 def _sources(eqn: JaxprEqn, numbers: list[np.ndarray], indices: list[Any]) -> list[np.ndarray]:
@@ -96,19 +96,19 @@ def _sources(eqn: JaxprEqn, numbers: list[np.ndarray], indices: list[Any]) -> li
     return [np.asarray(found) for found in evaluate(eqn, [*numbers, *indices], **changes)]
 
 
-def _indices(eqn: JaxprEqn, inputs: list[Facts], which: Any) -> tuple[list[Any], list[int]]:
+def _indices(eqn: JaxprEqn, inputs: list[ArrayInfo], which: Any) -> tuple[list[Any], list[int]]:
     """The indices, with zeros for those that are not known, and the axes that those run along."""
     given = [(inputs[index], dtype_of(eqn.invars[index])) for index in which]
     indices = [np.asarray(f.value() if f.is_known else np.zeros(f.shape), t) for f, t in given]
     if (numbers := eqn.params.get("dimension_numbers")) is None:  # an index for each axis
-        return indices, [axis for axis, (facts, _) in enumerate(given) if not facts.is_known]
+        return indices, [axis for axis, (info, _) in enumerate(given) if not info.is_known]
     is_gather = eqn.primitive.name == "gather"
     axes = numbers.start_index_map if is_gather else numbers.scatter_dims_to_operand_dims
     return indices, [] if given[0][0].is_known else list(axes)
 
 
 def _targets(eqn: JaxprEqn, numbers: np.ndarray, shape: Any, indices: list[Any]) -> np.ndarray:
-    """For each update, the number of the entry that it lands on, or -1."""
+    """For each update, the flat index of the entry that it lands on, or -1."""
     if eqn.primitive.name == "dynamic_update_slice":
         at = jax.lax.dynamic_slice(numbers, indices, shape, allow_negative_indices=False)
         return np.asarray(at)

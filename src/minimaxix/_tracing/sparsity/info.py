@@ -1,4 +1,4 @@
-"""What is known of each array of a program, and which constants that knowledge has read."""
+"""What is known of each array of a program, and which constants were read to find it out."""
 
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
@@ -26,13 +26,9 @@ class Origin(IntEnum):
     UNKNOWN = 2  # x, or a tracer
 
 
-def _nothing() -> None:
-    return None
-
-
 @dataclass(frozen=True)
-class Facts:
-    """Values are computed on demand, so that a constant is read only if the pattern needs it.
+class ArrayInfo:
+    """What is known of one array. Values are lazy, so that a constant is read only if needed.
 
     Attributes:
         value: Gives the array, unless its origin is unknown.
@@ -43,8 +39,8 @@ class Facts:
 
     shape: tuple[int, ...]
     origin: Origin = Origin.UNKNOWN
-    value: Callable[[], Any] = _nothing
-    nonzero: Callable[[], np.ndarray | None] = _nothing
+    value: Callable[[], Any] = lambda: None
+    nonzero: Callable[[], np.ndarray | None] = lambda: None
     is_rounded: bool = False
     sets: Sets | None = None
 
@@ -54,22 +50,18 @@ class Facts:
 
     @classmethod
     def computed(
-        cls,
-        shape: tuple[int, ...],
-        origin: Origin,
-        value: Callable[[], Any],
-        is_rounded: bool = False,
-    ) -> "Facts":
+        cls, shape: Any, origin: Origin, value: Callable[[], Any], is_rounded: bool = False
+    ) -> "ArrayInfo":
         if origin == Origin.UNKNOWN:
             return cls(shape)
         value = cache(value)
-        nonzero = (lambda: np.asarray(value()) != 0) if origin == Origin.EXACT else _nothing
+        nonzero = (lambda: np.asarray(value()) != 0) if origin == Origin.EXACT else lambda: None
         return cls(shape, origin, value, nonzero, is_rounded)
 
     @classmethod
-    def built_in(cls, array: Any) -> "Facts":
+    def of_literal(cls, array: Any) -> "ArrayInfo":
         """A literal, or a constant that the program's fingerprint covers."""
-        origin = Origin.UNKNOWN if _is_hidden(array) else Origin.EXACT
+        origin = Origin.UNKNOWN if _is_unreadable(array) else Origin.EXACT
         return cls.computed(np.shape(array), origin, lambda: array)
 
 
@@ -77,36 +69,36 @@ def if_sparse(mask: np.ndarray | None) -> np.ndarray | None:
     return mask if mask is not None and np.count_nonzero(mask) <= _MOST_FILLED * mask.size else None
 
 
-def _zeros(array: Any) -> np.ndarray | None:
+def _sparse_mask(array: Any) -> np.ndarray | None:
     return if_sparse(np.asarray(array) != 0)
 
 
-def _is_hidden(array: Any) -> bool:
-    return isinstance(array, jax.core.Tracer) or jnp.issubdtype(
-        jax.typeof(array).dtype, jax.dtypes.extended
-    )
+def _is_unreadable(array: Any) -> bool:
+    is_key = jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.extended)
+    return is_key or isinstance(array, jax.core.Tracer)
 
 
 class Readings:
-    """Digests of what a pattern has read of the constants. It holds wherever they all recur."""
+    """Digests of what the analysis read of the constants. Its result holds while they match."""
 
     def __init__(self, constants: Sequence[Any]):
-        self._hidden = list(map(_is_hidden, constants))
+        self._unreadable = list(map(_is_unreadable, constants))
         self._digests: dict[tuple[int, Callable[[Any], Any]], Hashable] = {}
 
-    def facts(self, index: int, constant: Any) -> Facts:
+    def info(self, index: int, constant: Any) -> ArrayInfo:
         def read(view: Callable[[Any], Any]) -> Any:
             self._digests[index, view] = _digest(seen := view(constant))
             return seen
 
-        if self._hidden[index]:
-            return Facts(np.shape(constant))
+        if self._unreadable[index]:
+            return ArrayInfo(np.shape(constant))
         is_float = jnp.issubdtype(jax.typeof(constant).dtype, jnp.inexact)
-        value, nonzero = (cache(partial(read, view)) for view in (np.asarray, _zeros))
-        return Facts(np.shape(constant), Origin.DATA if is_float else Origin.EXACT, value, nonzero)
+        origin = Origin.DATA if is_float else Origin.EXACT
+        value, nonzero = (cache(partial(read, view)) for view in (np.asarray, _sparse_mask))
+        return ArrayInfo(np.shape(constant), origin, value, nonzero)
 
     def hold_for(self, constants: Sequence[Any]) -> bool:
-        return self._hidden == list(map(_is_hidden, constants)) and all(
+        return self._unreadable == list(map(_is_unreadable, constants)) and all(
             _digest(view(constants[index])) == digest
             for (index, view), digest in self._digests.items()
         )
