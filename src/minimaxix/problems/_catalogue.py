@@ -3,14 +3,16 @@
 import difflib
 import numbers
 
-from ._classic import classic
+from ._classic import CLASSIC
 from ._papers import FAMILIES, ROWS
 from ._reference import ReferenceProblem
+
+_FAMILIES = CLASSIC | FAMILIES
 
 
 def names() -> list[str]:
     """Every name that `get` takes: the classic problems, then those of the four papers."""
-    return [*(problem.name for problem in classic()), *FAMILIES]
+    return list(_FAMILIES)
 
 
 def get(name: str, n: int | None = None) -> ReferenceProblem:
@@ -31,11 +33,11 @@ def get(name: str, n: int | None = None) -> ReferenceProblem:
         hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
         raise ValueError(f"Unknown problem {name!r}. {hint}")
 
-    family = FAMILIES.get(name)
-    problem = family.build(name) if family else next(p for p in classic() if p.name == name)
+    family = _FAMILIES[name]
+    problem = family.build(name)
     if n is None:
         return problem
-    if family is None or family.min_n is None:
+    if family.min_n is None:
         raise ValueError(f"{name} has a fixed size of {problem.x0.size} variables: leave n out.")
     if not isinstance(n, numbers.Integral):
         raise TypeError(f"n must be an integer, not {n!r}.")
@@ -51,7 +53,7 @@ def cases(group: str) -> list[ReferenceProblem]:
         group: `"han"`, `"jian"`, `"ma"` or `"su"`; or `"classic"` for 32 standard problems.
     """
     if group == "classic":
-        return classic()
+        return list(map(get, CLASSIC))
     if group not in ROWS:
         raise ValueError(f"Unknown group {group!r}. Choose from {', '.join(ROWS)}, classic.")
     return [FAMILIES[name].build(name, n, start) for name, n, start in ROWS[group]]

@@ -3,6 +3,8 @@
 Each objective is a maximum of sums, as Jian (2023) uses them, and not Karmitsa's sum of maxima.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,16 +35,9 @@ def _broyden(x: Array, curvature: float, offset: float) -> Array:
     return (3 - curvature * x[1:-1]) * x[1:-1] - x[:-2] - 2 * x[2:] + offset
 
 
-def broyden1(x: Array) -> Array:
-    return _broyden(x, 2, 1)
-
-
-def broyden2(x: Array) -> Array:
-    return _broyden(x, 2, 2.5)
-
-
-def ufo20(x: Array) -> Array:
-    return _broyden(x, 0.5, 1)
+broyden1 = partial(_broyden, curvature=2, offset=1)
+broyden2 = partial(_broyden, curvature=2, offset=2.5)
+ufo20 = partial(_broyden, curvature=0.5, offset=1)
 
 
 def shifted(x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Function = Callable[[Any], Array]
 Vector = NDArray[np.float64]
+Start = Any  # one value for every coordinate, a pattern to repeat, or a function of n
 
 
 @dataclass(frozen=True, eq=False)  # array fields have no single truth value to compare by
@@ -48,8 +49,35 @@ class ReferenceProblem:
         return {"ineq": self.ineq, "eq": self.eq, "bounds": self.bounds, "absolute": self.absolute}
 
 
-def vector(*values: float) -> Vector:
-    return np.array(values, dtype=np.float64)
+class Family(NamedTuple):
+    """A problem before its size and start are chosen.
+
+    Attributes:
+        optimum: A number, or a function of the size.
+        n: The usual size, if it is not that of `start`.
+        min_n: The least size, or `None` if the size is fixed.
+    """
+
+    source: str
+    fun: Function
+    start: Start
+    optimum: float | Callable[[int], float | None]
+    ineq: Function | None = None
+    n: int | None = None
+    min_n: int | None = None
+    eq: Function | None = None
+    bounds: tuple[ArrayLike, ArrayLike] | None = None
+    absolute: bool = False
+
+    def build(self, name: str, n: int | None = None, start: Start = None) -> ReferenceProblem:
+        """With arrays of its own, so that a caller who edits them changes only their copy."""
+        n, start = n or self.n or len(self.start), self.start if start is None else start
+        vector = lambda values: np.resize(np.array(values, np.float64), n)
+        x0 = vector(start(n) if callable(start) else start)
+        optimum = self.optimum(n) if callable(self.optimum) else self.optimum
+        bounds = self.bounds and (vector(self.bounds[0]), vector(self.bounds[1]))
+        options = self.ineq, self.eq, bounds, self.absolute
+        return ReferenceProblem(name, self.fun, x0, optimum, self.source, *options)
 
 
 def like(x: Array, data: ArrayLike) -> Array:
