@@ -87,11 +87,8 @@ def joined(values: Any, xp: Any = jnp) -> Array:
         return xp.zeros(0)
     if not isinstance(values, list | tuple):
         return xp.asarray(untabled(values))
-    is_row = lambda row: isinstance(row, list) and all(np.isscalar(v) or _is_0d(v) for v in row)
+    is_number = lambda value: np.isscalar(value) or getattr(value, "ndim", None) == 0
+    is_row = lambda row: isinstance(row, list) and all(map(is_number, row))
     if all(map(is_row, values)) and len({len(row) for row in values}) == 1:
         return xp.array(values)  # a matrix written out row by row
     return xp.concatenate([joined(part, xp).ravel("F") for part in values])
-
-
-def _is_0d(value: Any) -> bool:
-    return getattr(value, "ndim", None) == 0

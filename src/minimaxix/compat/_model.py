@@ -17,16 +17,18 @@ from .._tracing.program import Layout
 from .._tracing.rules import is_staging
 from .._tracing.walker import interpret
 from ._arrays import Floats, as_bound, as_floats, as_linear, is_absent, joined
-from ._options import Options
+from ._options import Options, read_options
 from ._ordinary import Counted, Source
 
-_AGREEMENT = 1e-4  # of two evaluations of one function, even if parts of it are in float32
+# Two evaluations of one function agree to this share, even if parts of it are in float32.
+_AGREEMENT = 1e-4
 
 
 @dataclass(frozen=True)
 class Model:
     """The checked arguments that both solvers share."""
 
+    options: Options
     fun: Callable[[Any], Any]
     nonlcon: Callable[[Any], Any] | None
     x0: Floats
@@ -38,6 +40,10 @@ class Model:
     lb: Floats
     ub: Floats
     sources: tuple[Source, Source | None] | None = None  # if the functions run as black boxes
+
+    @property
+    def n_objectives(self) -> int:
+        return math.prod(self.fval_shape)
 
     def objectives(self, x: Array) -> Array:
         return _objectives(self.fun(self.shaped(x)), jnp)[0].ravel("F").astype(float)
@@ -59,18 +65,10 @@ class Model:
         return x.reshape(self.x0.shape, order="F")
 
     def _nonlinear(self, x: Array) -> tuple[Array, Array]:
-        if self.nonlcon is None:
-            return jnp.zeros(0), jnp.zeros(0)
-        return _constraints(self.nonlcon(self.shaped(x)), jnp)
+        return _constraints(self.nonlcon(self.shaped(x)) if self.nonlcon else ([], []), jnp)
 
 
-def read_start(x0: Any) -> Floats:
-    if (x0 := as_floats("x0", x0)).size == 0:
-        raise ValueError("x0 is empty. Give a number, a vector or a matrix.")
-    return x0
-
-
-def without_gradients(function: Any, count: int) -> Any:
+def _without_gradients(function: Any, count: int) -> Any:
     """A function that returns `count` results and then their gradients, which JAX has anyway."""
 
     def results(x: Array) -> Any:
@@ -82,47 +80,37 @@ def without_gradients(function: Any, count: int) -> Any:
             return outputs
         return outputs[0] if count == 1 else outputs[:count]
 
-    return results if callable(function) else function
+    return function and results
 
 
-def read_model(
-    fun: Any, x0: Floats, linear: tuple[Any, ...], nonlcon: Any, options: Options
-) -> Model:
+def read_model(fun: Any, x0: Any, linear: Any, nonlcon: Any, given: Any, count_name: str) -> Model:
     """The functions are traced if they all can be, and if nothing has to watch the steps."""
+    if (x0 := as_floats("x0", x0)).size == 0:
+        raise ValueError("x0 is empty. Give a number, a vector or a matrix.")
+    options = read_options(given, count_name, x0.size)
     A, b, Aeq, beq, lb, ub = linear
     matrices = *as_linear(("A", "b"), A, b, x0.size), *as_linear(("Aeq", "beq"), Aeq, beq, x0.size)
     bounds = as_bound("lb", lb, x0.size, -np.inf), as_bound("ub", ub, x0.size, np.inf)
-    nonlcon = None if is_absent(nonlcon) else _counted("nonlcon", nonlcon)
-    fun = _counted("fun", fun)
-    plain = without_gradients(fun, 1) if options.fun_has_gradients else fun
-    pair = without_gradients(nonlcon, 2) if options.nonlcon_has_gradients else nonlcon
+    nonlcon = None if is_absent(nonlcon) else Counted("nonlcon", nonlcon)
+    fun = Counted("fun", fun)
+    plain = _without_gradients(fun, 1) if options.fun_has_gradients else fun
+    pair = _without_gradients(nonlcon, 2) if options.nonlcon_has_gradients else nonlcon
     shapes = _trace("fun", _objectives, plain, x0)
     pair_traces = nonlcon is None or _trace("nonlcon", _constraints, pair, x0) is not None
     if shapes is not None and pair_traces and not options.output_functions:
-        return Model(plain, pair, x0, shapes[0], *matrices, *bounds)
+        return Model(options, plain, pair, x0, shapes[0], *matrices, *bounds)
 
-    def source(name: str, function: Any, parts: Any, has_gradients: bool, traces: bool) -> Source:
+    def source(function: Any, parts: Any, has_gradients: bool, traces: bool) -> Source:
         gradients = "supplied" if has_gradients else "jax" if traces else None
-        limit = options.max_evaluations if name == "fun" else math.inf
-        found = Source(name, function, parts, x0.shape, gradients, limit)
+        limit = options.max_evaluations if function is fun else math.inf
+        found = Source(function, parts, x0.shape, gradients, limit)
         start = x0.ravel("F")
         found.values(np.clip(start, *bounds) if np.all(bounds[0] <= bounds[1]) else start)
         return found
 
-    first = source("fun", fun, _objectives, options.fun_has_gradients, shapes is not None)
-    second = nonlcon and source(
-        "nonlcon", nonlcon, _constraints, options.nonlcon_has_gradients, pair_traces
-    )
-    return Model(fun, nonlcon, x0, first.shapes[0], *matrices, *bounds, (first, second))
-
-
-def _counted(name: str, function: Any) -> Counted:
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function of x, not {type(function).__name__}. Check the order of"
-            " the arguments, or use keywords."
-        )
-    return Counted(function)
+    first = source(fun, _objectives, options.fun_has_gradients, shapes is not None)
+    second = nonlcon and source(nonlcon, _constraints, options.nonlcon_has_gradients, pair_traces)
+    return Model(options, fun, nonlcon, x0, first.shapes[0], *matrices, *bounds, (first, second))
 
 
 def _trace(name: str, parts: Callable[..., Any], function: Any, x0: Floats) -> Any:

@@ -27,43 +27,39 @@ _OPTIMSET_NAMES = {
     "GradConstr": "SpecifyConstraintGradient",
 }
 _DISPLAYS = ("off", "none", "iter", "notify", "final")
+_LIMITS = ("MaxIterations", "MaxFunctionEvaluations")
 _MOST = 2**31 - 1  # stands for MATLAB's Inf
 
-# These tune MATLAB's own SQP method, or stops short of the optimality conditions.
-_HARMLESS = """
+# These are ignored: they tune MATLAB's own SQP method, or let it stop before it is optimal.
+_IGNORED = """
     Algorithm CheckGradients DerivativeCheck Diagnostics FunctionTolerance FunValCheck Hessian
     LargeScale MaxSQPIter MeritFunction NoStopIfFlatInfeas PhaseOneTotalScaling RelLineSrchBnd
     RelLineSrchBndDuration StepTolerance TolConSQP TolX UseParallel
     """.split()  # noqa: SIM905
 _PLOTS = ("PlotFcn", "PlotFcns")
 _HISTORY = "mx.solve(..., history=True) records each step for mx.plot"
-# These would stop the solver, so to ignore them would give another result.
-_REFUSED = {"MaxTime": "set MaxIterations, or watch the clock in an OutputFcn"}
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options of one call.
+    """The options of one call."""
 
-    Attributes:
-        count: How many leading objectives are two-sided.
-        count_name: The option that sets it.
-        max_steps: The limit on steps.
-        limit_name: The option that sets it.
-    """
-
-    count: int
-    count_name: str
-    max_steps: int
-    limit_name: str
+    count: int  # how many leading objectives are two-sided
+    count_name: str  # the option that sets it
+    max_iterations: int
+    max_evaluations: int
     optimality_tolerance: float
     constraint_tolerance: float
     display: str
     fun_has_gradients: bool
     nonlcon_has_gradients: bool
-    max_evaluations: int
     output_functions: tuple[Any, ...]
     controls: Controls
+
+    @property
+    def max_steps(self) -> int:
+        """The start takes one evaluation, and each step one more."""
+        return min(self.max_iterations, max(self.max_evaluations - 1, 0))
 
 
 def read_options(options: Any, count_name: str, n: int) -> Options:
@@ -95,28 +91,24 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
     for key, value in ({} if is_absent(options) else options).items():
         if not is_absent(value):
             values[_current_name(str(key), known)] = value
-    for name, reason in _REFUSED.items():
-        if name in values and values[name] != math.inf:
-            raise ValueError(f"options: {name!r} is not supported: {reason}. Remove it.")
+    if values.get("MaxTime", math.inf) != math.inf:  # to ignore it would give another result
+        raise ValueError(
+            "options: 'MaxTime' is not supported: set MaxIterations, or watch the clock in an"
+            " OutputFcn. Remove it."
+        )
     if any(name in values for name in _PLOTS):
         warn(f"options: PlotFcn draws nothing here; {_HISTORY}.")
-    limits = {
-        "MaxIterations": _whole("MaxIterations", values, n),
-        # The start takes one evaluation, and each step one more.
-        "MaxFunctionEvaluations": max(_whole("MaxFunctionEvaluations", values, n) - 1, 0),
-    }
-    limit_name = min(limits, key=limits.__getitem__)
+    iterations, evaluations = (_whole(name, values, n) for name in _LIMITS)
     return Options(
         count=_whole(count_name, values, n),
         count_name=count_name,
-        max_steps=limits[limit_name],
-        limit_name=limit_name,
-        optimality_tolerance=_tolerance("OptimalityTolerance", values["OptimalityTolerance"]),
-        constraint_tolerance=_tolerance("ConstraintTolerance", values["ConstraintTolerance"]),
+        max_iterations=iterations,
+        max_evaluations=evaluations,
+        optimality_tolerance=_tolerance("OptimalityTolerance", values),
+        constraint_tolerance=_tolerance("ConstraintTolerance", values),
         display=_display(values["Display"]),
         fun_has_gradients=_switch("SpecifyObjectiveGradient", values),
         nonlcon_has_gradients=_switch("SpecifyConstraintGradient", values),
-        max_evaluations=_whole("MaxFunctionEvaluations", values, n),
         output_functions=_functions(values["OutputFcn"]),
         controls=_controls(values, n),
     )
@@ -128,7 +120,7 @@ def _controls(values: dict[str, Any], n: int) -> Controls:
         raise ValueError(
             f"options: FiniteDifferenceType must be 'forward' or 'central'; got {kind!r}."
         )
-    least, most = (_tolerance(name, values[name]) for name in ("DiffMinChange", "DiffMaxChange"))
+    least, most = (_tolerance(name, values) for name in ("DiffMinChange", "DiffMaxChange"))
     if not (least <= most and most > 0):
         raise ValueError("options: DiffMaxChange must be above 0, and at least DiffMinChange.")
     relative, typical = (
@@ -159,7 +151,7 @@ def _functions(value: Any) -> tuple[Any, ...]:
 
 
 def _current_name(key: str, known: list[str]) -> str:
-    names = {name.lower(): name for name in (*known, *_HARMLESS, *_PLOTS, *_REFUSED)}
+    names = {name.lower(): name for name in (*known, *_IGNORED, *_PLOTS, "MaxTime")}
     names |= {old.lower(): new for old, new in _OPTIMSET_NAMES.items() if new in known}
     if key.lower() in names:
         return names[key.lower()]
@@ -186,8 +178,8 @@ def _switch(name: str, values: dict[str, Any]) -> bool:
     return bool(value)
 
 
-def _tolerance(name: str, value: Any) -> float:
-    if not _is_number(value) or not value >= 0:
+def _tolerance(name: str, values: dict[str, Any]) -> float:
+    if not _is_number(value := values[name]) or not value >= 0:
         raise ValueError(f"options: {name} must be a number from 0 up; got {value!r}.")
     return float(value)
 

@@ -15,7 +15,6 @@ from .._model.black_box import BlackBox, Memo, digest
 from .._model.simulation import Stop
 from .._tracing.program import Layout
 from ._arrays import Floats
-from ._options import Options
 
 _WITH_GRADIENTS = {"fun": ("Objective", "(F, G)"), "nonlcon": ("Constraint", "(c, ceq, GC, GCeq)")}
 
@@ -30,8 +29,13 @@ class OptimValues(SimpleNamespace):
 class Counted:
     """A function that counts its calls, the attempts to trace it included."""
 
-    def __init__(self, function: Callable[[Any], Any]):
-        self.__wrapped__, self.calls = function, 0
+    def __init__(self, name: str, function: Any):
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function of x, not {type(function).__name__}. Check the order of"
+                " the arguments, or use keywords."
+            )
+        self.name, self.__wrapped__, self.calls = name, function, 0
 
     def __call__(self, x: Any) -> Any:
         self.calls += 1
@@ -42,7 +46,6 @@ class Source:
     """`fun` or `nonlcon`. One call at each point serves every row that is made from it.
 
     Args:
-        name: The argument's name.
         function: As the user gave it.
         parts: Turns its result, without gradients, into one array, or two for `nonlcon`.
         shape: Of `x0`.
@@ -52,14 +55,14 @@ class Source:
 
     def __init__(
         self,
-        name: str,
         function: Counted,
         parts: Callable[[Any, Any], tuple[Any, ...]],
         shape: tuple[int, ...],
         gradients: str | None,
         limit: float,
     ):
-        self._name, self._parts, self._shape, self._limit = name, parts, shape, limit
+        name = self._name = function.name
+        self._parts, self._shape, self._limit = parts, shape, limit
         self.function, self.has_jacobian = function, gradients is not None
         self.shapes: tuple[tuple[int, ...], ...] = ()  # of the parts, once there has been a call
         self._gradients = gradients
@@ -125,15 +128,8 @@ class Source:
 class Observer:
     """Calls MATLAB's output functions, and stops the solve if one asks."""
 
-    def __init__(
-        self,
-        options: Options,
-        fun: Source,
-        shaped: Callable[[Floats], Any],
-        attainment: Callable[[Floats], float],
-    ):
-        self._functions, self._fun, self._shaped = options.output_functions, fun, shaped
-        self._attainment, self.has_stopped = attainment, False
+    def __init__(self, model: Any, attainment: Callable[[Floats], float]):
+        self._model, self._attainment, self.has_stopped = model, attainment, False
 
     def __call__(self, step: int, x: Floats, violation: float, error: float) -> None:
         for state in ("init", "iter") if step == 0 else ("iter",):
@@ -142,27 +138,26 @@ class Observer:
                 raise Stop
 
     def notify(self, state: str, step: int, x: Floats, violation: float, error: float) -> bool:
-        if not self._functions:
+        model, fun = self._model, self._model.sources[0]
+        if not (functions := model.options.output_functions):
             return False
-        fval = self._fun.values(x)
+        fval = fun.values(x)
         values = OptimValues(
             iteration=step,
-            funccount=self._fun.function.calls,
-            fval=fval.reshape(self._fun.shapes[0], order="F").copy()[()],
+            funccount=fun.function.calls,
+            fval=fval.reshape(model.fval_shape, order="F").copy()[()],
             maxfval=float(fval.max()),
             attainfactor=self._attainment(fval),
             constrviolation=violation,
             firstorderopt=error,
         )
-        stops = [bool(f(self._shaped(x.copy())[()], values, state)) for f in self._functions]
+        stops = [bool(f(model.shaped(x.copy())[()], values, state)) for f in functions]
         return any(stops)
 
 
-def as_black_boxes(
-    model: Any, goal: Floats, weight: Floats, options: Options, observer: Observer
-) -> dict[str, Any]:
+def as_black_boxes(model: Any, goal: Floats, weight: Floats, observer: Observer) -> dict[str, Any]:
     """`fun`, `ineq` and `eq` for `solve`, laid out as for traced functions."""
-    fun, nonlcon = model.sources
+    (fun, nonlcon), options = model.sources, model.options
     soft, two_sided = weight != 0, np.arange(goal.size) < options.count
     linear = lambda A, b: BlackBox(lambda x: A @ x - b, lambda x: A)
     nothing = linear(np.zeros((0, model.x0.size)), np.zeros(0))

@@ -1,7 +1,7 @@
 """MATLAB's outputs, with its field names, and how a `Solution` becomes them."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from ._options import Options
 
 # Scripts read any positive flag as success, so only a stall this near a solution earns a 4.
 _NEARLY_OPTIMAL = 1e-4
+_AT_LIMIT = "Stopped at the {} limit, at the best point seen. Raise {}."
 
 
 @dataclass(frozen=True)
@@ -65,35 +66,30 @@ class GoalResult(NamedTuple):
     lambda_: Lambda
 
 
-def solved(model: Model, sol: Solution, options: Options, was_stopped: bool) -> GoalResult:
+def solved(model: Model, sol: Solution, was_stopped: bool) -> GoalResult:
     if isinstance(sol.status, jax.core.Tracer):
         raise TypeError("This call is being traced. Under jit, vmap or grad, use mx.solve.")
-    if sol.status == Status.NONFINITE:
+    status = Status(int(sol.status))  # comparing the array would compile a kernel
+    if status == Status.NONFINITE:
         raise ValueError(re.sub(r"\b(in)?eq\b( or eq)?", "nonlcon", sol.message))
-    x, violation = np.array(sol.x), float(sol.violation)
-    flag, message = _exitflag(sol, violation <= options.constraint_tolerance), sol.message
-    message = _in_matlabs_words(message, options)
+    x, violation, options = np.array(sol.x), float(sol.violation), model.options
+    flag = _exitflag(status, float(sol.kkt_error), violation <= options.constraint_tolerance)
+    message = _in_matlabs_words(sol.message, options)
     if was_stopped:
         flag, message = -1, "Stopped by an output function, at the best point seen."
-    elif sol.status == Status.STOPPED:
-        flag = 0
-        message = (
-            "Stopped at the evaluation limit, at the best point seen. Raise MaxFunctionEvaluations."
-        )
-    elif flag == 0 and sol.status == Status.MAX_STEPS:
-        limit = "iteration" if options.limit_name == "MaxIterations" else "evaluation"
-        message = (
-            f"Stopped at the {limit} limit, at the best point seen. Raise {options.limit_name}."
-        )
-    elif flag == -2 and sol.status != Status.INFEASIBLE:
+    elif status == Status.MAX_STEPS and options.max_steps == options.max_iterations:
+        message = _AT_LIMIT.format("iteration", "MaxIterations")
+    elif status in (Status.MAX_STEPS, Status.STOPPED):
+        flag, message = 0, _AT_LIMIT.format("evaluation", "MaxFunctionEvaluations")
+    elif flag == -2 and status != Status.INFEASIBLE:
         message = (
             f"Stopped with a constraint violated by {violation:.1e}, more than"
             " ConstraintTolerance. Rescale the constraints, or try another start."
         )
-    output = Output(int(sol.steps), violation, float(sol.kkt_error), message)
-    output = replace(output, funcCount=int(sol.evaluations.values))
+    algorithm, calls = "interior-point", int(sol.evaluations.values)
     if model.sources is not None:
-        output = replace(output, algorithm="sqp", funcCount=model.sources[0].function.calls)
+        algorithm, calls = "sqp", model.sources[0].function.calls
+    output = Output(int(sol.steps), violation, float(sol.kkt_error), message, algorithm, calls)
     fval = model.objectives_at(np.array(sol.x, float)).reshape(model.fval_shape, order="F")
     return GoalResult(
         model.shaped(x)[()], fval[()], float(sol.value), flag, output, _multipliers(model, sol)
@@ -122,8 +118,7 @@ def crossed_bounds(model: Model, at: int) -> GoalResult:
     return GoalResult(model.x0[()], nothing, np.nan, -2, output, Lambda(*[nothing] * 6))
 
 
-def _exitflag(sol: Solution, feasible: bool) -> int:
-    status = Status(int(sol.status))
+def _exitflag(status: Status, error: float, feasible: bool) -> int:
     if status == Status.MAX_STEPS:
         return 0
     if status == Status.UNBOUNDED:
@@ -132,7 +127,7 @@ def _exitflag(sol: Solution, feasible: bool) -> int:
         return -2
     if status == Status.CONVERGED:
         return 1
-    return 4 if status == Status.STALLED and sol.kkt_error <= _NEARLY_OPTIMAL else 0
+    return 4 if status == Status.STALLED and error <= _NEARLY_OPTIMAL else 0
 
 
 def _multipliers(model: Model, sol: Solution) -> Lambda:

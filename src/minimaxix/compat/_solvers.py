@@ -1,6 +1,5 @@
 """The two entry points. Minimax is goal attainment with goals of zero and weights of one."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,8 +9,7 @@ from jax import Array
 
 from .._api.solve import solve
 from ._arrays import Floats, as_column
-from ._model import Model, read_model, read_start
-from ._options import Options, read_options
+from ._model import Model, read_model
 from ._ordinary import Observer, as_black_boxes
 from ._results import GoalResult, MinimaxResult, crossed_bounds, solved
 
@@ -67,9 +65,8 @@ def fminimax(
     """
     with jax.enable_x64(True):
         linear = A, b, Aeq, beq, lb, ub
-        model, settings = _read(fun, x0, linear, nonlcon, options, "AbsoluteMaxObjectiveCount")
-        m = math.prod(model.fval_shape)
-        result = _attain(model, np.zeros(m), np.ones(m), settings)
+        model = read_model(fun, x0, linear, nonlcon, options, "AbsoluteMaxObjectiveCount")
+        result = _attain(model, np.zeros(model.n_objectives), np.ones(model.n_objectives))
     maxfval = float(np.max(result.fval)) if np.size(result.fval) else np.nan
     return MinimaxResult(result.x, result.fval, maxfval, *result[3:])
 
@@ -117,8 +114,11 @@ def fgoalattain(
     """
     with jax.enable_x64(True):
         linear = A, b, Aeq, beq, lb, ub
-        model, settings = _read(fun, x0, linear, nonlcon, options, "EqualityGoalCount")
-        m = math.prod(model.fval_shape)
+        model = read_model(fun, x0, linear, nonlcon, options, "EqualityGoalCount")
+        if model.options.count > (m := model.n_objectives):  # fminimax clamps its count instead
+            raise ValueError(
+                f"options: EqualityGoalCount must be at most {m}, the number of objectives."
+            )
         goal, weight = as_column("goal", goal), as_column("weight", weight)
         for name, given in {"goal": goal, "weight": weight}.items():
             if given.size != m:
@@ -129,26 +129,22 @@ def fgoalattain(
             raise ValueError(
                 "weight is all zeros, which leaves nothing to minimise. Make one nonzero."
             )
-        return _attain(model, goal, weight, settings)
+        return _attain(model, goal, weight)
 
 
-def _read(
-    fun: Any, x0: Any, linear: tuple[Any, ...], nonlcon: Any, options: Any, count_name: str
-) -> tuple[Model, Options]:
-    x0 = read_start(x0)
-    settings = read_options(options, count_name, x0.size)
-    model = read_model(fun, x0, linear, nonlcon, settings)
-    m = math.prod(model.fval_shape)
-    if settings.count > m and count_name == "EqualityGoalCount":  # MATLAB clamps the other
-        raise ValueError(f"options: {count_name} must be at most {m}, the number of objectives.")
-    return model, settings
-
-
-def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> GoalResult:
+def _attain(model: Model, goal: Floats, weight: Floats) -> GoalResult:
     crossed = np.flatnonzero((model.lb > model.ub) | (model.lb == np.inf) | (model.ub == -np.inf))
-    if crossed.size:
-        return _displayed(crossed_bounds(model, crossed[0]), options)
+    result = crossed_bounds(model, crossed[0]) if crossed.size else _solve(model, goal, weight)
+    jax.effects_barrier()  # the iteration table comes first
+    display = model.options.display
+    if display in ("final", "iter") or (display == "notify" and result.exitflag <= 0):
+        print(result.output.message)
+    return result
 
+
+def _solve(model: Model, goal: Floats, weight: Floats) -> GoalResult:
+    options = model.options
+    # An objective with a weight is soft. One without is a constraint.
     soft, two_sided = weight != 0, np.arange(goal.size) < options.count
 
     def excess(x: Array, chosen: Any) -> Array:
@@ -157,9 +153,6 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
     def attainment(fval: Floats) -> float:
         shares = (fval - goal)[soft] / weight[soft]
         return float(np.max(np.where(two_sided[soft], np.abs(shares), shares)))
-
-    def side(bound: Floats) -> Floats | None:
-        return bound if np.isfinite(bound).any() else None
 
     # solve has one tolerance, and may leave a violation of ten times that.
     constrained = model.b.size or model.beq.size or model.nonlcon is not None or not soft.all()
@@ -173,30 +166,21 @@ def _attain(model: Model, goal: Floats, weight: Floats, options: Options) -> Goa
     }
     observer = None
     if model.sources is not None:
-        observer = Observer(options, model.sources[0], model.shaped, attainment)
-        functions = as_black_boxes(model, goal, weight, options, observer)
+        observer = Observer(model, attainment)
+        functions = as_black_boxes(model, goal, weight, observer)
     sol = solve(
         functions["fun"],
         model.x0.ravel("F"),
         ineq=functions["ineq"],
         eq=functions["eq"],
-        bounds=(side(model.lb), side(model.ub)),
+        bounds=tuple(side if np.isfinite(side).any() else None for side in (model.lb, model.ub)),
         absolute=two_sided[soft],
         tol=float(np.clip(tol, np.finfo(float).eps, 0.5)),
         max_steps=options.max_steps,
         verbose=options.display == "iter",
     )
-    result = solved(model, sol, options, observer is not None and observer.has_stopped)
+    result = solved(model, sol, observer is not None and observer.has_stopped)
     if observer is not None:
         last = result.output.iterations, np.array(sol.x), float(sol.violation), float(sol.kkt_error)
         observer.notify("done", *last)
-    return _displayed(result, options)
-
-
-def _displayed(result: GoalResult, options: Options) -> GoalResult:
-    jax.effects_barrier()  # the iteration table comes first
-    if options.display in ("final", "iter") or (
-        options.display == "notify" and result.exitflag <= 0
-    ):
-        print(result.output.message)
     return result
