@@ -221,7 +221,7 @@ def test_without_axes_a_new_figure_is_made(single):
 
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch, single):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"minimaxix\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         mx.plot.convergence(single)
 
 

@@ -1,6 +1,6 @@
 """Pictures of solves. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-They need matplotlib: `pip install "minimaxix[plot]"`.
+They need matplotlib: `pip install matplotlib`.
 """
 
 from ._components import components

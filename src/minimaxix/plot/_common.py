@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Runs = Solution | Sequence[Solution] | Mapping[str, Solution]
 
 HIGHLIGHT = "C3"
+RING: dict[str, Any] = {"color": HIGHLIGHT, "fillstyle": "none", "markersize": 8, "gid": "active"}
 
 
 class Run(NamedTuple):
@@ -33,7 +34,7 @@ def axes(ax: "Axes | None") -> "Axes":
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError('mx.plot needs matplotlib: pip install "minimaxix[plot]"') from error
+        raise ImportError("mx.plot needs matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
 
 
@@ -59,8 +60,9 @@ def read_runs(name: str, runs: Runs, ax: "Axes") -> list[Run]:
         labelled = [(None, run) for run in runs]
     if not labelled:
         raise ValueError(f"{name} is empty. Give at least one Solution.")
-    found = []
-    for colour, (label, given) in enumerate(labelled, start=_colours_used(ax)):
+    # A second call on the same axes goes on with fresh colours.
+    found, used = [], {line.get_color() for line in ax.lines if line.get_gid() == "run"}
+    for colour, (label, given) in enumerate(labelled, start=len(used)):
         batch = on_host(name, given)
         if batch.history is None:
             raise ValueError(f"{name} has no history. Solve with history=True.")
@@ -77,9 +79,14 @@ def legend(ax: "Axes", **placement: Any) -> None:
         ax.legend(fontsize="small", **placement)
 
 
-def _colours_used(ax: "Axes") -> int:
-    """A second call on the same axes goes on with fresh colours."""
-    return len({line.get_color() for line in ax.lines if line.get_gid() == "run"})
+def draw_maximum(ax: "Axes", level: float, is_labelled: bool, is_two_sided: bool) -> None:
+    """A dashed line at the maximum, and the legend above it."""
+    style: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8, "gid": "level"}
+    ax.axhline(level, label=f"maximum: {level:.6g}" if is_labelled else None, **style)
+    if is_two_sided:
+        ax.axhline(-level, **style)
+    ax.margins(y=0.2)  # room for the legend
+    legend(ax, loc="upper center", ncols=2, frameon=False, borderaxespad=0.2)
 
 
 def _pick(tree: Any, index: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
-from ._common import HIGHLIGHT, axes, flat, legend, one_on_host
+from ._common import RING, axes, draw_maximum, flat, one_on_host
 from ._worst import worst
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ _FEW = 40
 
 
 def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw each component at the solution, mark the active ones, and rule the maximum.
+    """Draw each component at the solution, mark the active ones, and the maximum.
 
     If `fun` has bands, this is `worst`. A complex component is drawn as its modulus.
 
@@ -45,26 +45,14 @@ def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) 
         cuts = _breaks(positions)
         curve = (np.insert(a.astype(float), cuts, np.nan) for a in (positions, values))
         ax.plot(*curve, marker="." if values.size <= _FEW else "", lw=1.2, gid="components")
-    ring: dict[str, Any] = {
-        "color": HIGHLIGHT,
-        "fillstyle": "none",
-        "markersize": 8,
-        "gid": "active",
-    }
     label = f"active: {np.count_nonzero(active)} of {active.size}"
-    ax.plot(positions[active], values[active], "o", label=label, **ring)
-
-    level = float(solution.value)
-    rule: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8, "gid": "level"}
-    ax.axhline(level, label=f"maximum: {level:.6g}", **rule)
+    ax.plot(positions[active], values[active], "o", label=label, **RING)
     # Only an absolute component can be active at minus the maximum.
-    if np.any(flat(solution.multipliers.components)[active] < 0):
-        ax.axhline(-level, **rule)
+    is_two_sided = bool(np.any(flat(solution.multipliers.components)[active] < 0))
+    draw_maximum(ax, float(solution.value), True, is_two_sided)
     if at is None:
         _label_indices(ax, solution.components)
     ax.set_ylabel("component value")
-    ax.margins(y=0.2)  # room for the legend above the maximum
-    legend(ax, loc="upper center", ncols=2, frameon=False, borderaxespad=0.2)
     return ax
 
 

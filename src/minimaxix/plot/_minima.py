@@ -18,7 +18,7 @@ def minima(result: Multistart, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the distinct minima of a multistart as a staircase, lowest first.
 
     Each tread is one minimum: its height is the value, and its width is the number of starts
-    that reached it. The starts that failed are a grey band at the right.
+    that reached it. The starts that failed are a grey strip at the right.
 
     Args:
         result: What `multistart` returned.
@@ -54,5 +54,5 @@ def _draw_treads(ax: "Axes", values: Any, edges: Any, **style: Any) -> None:
     gaps = np.full(values.size, np.nan)
     x = np.column_stack([edges[:-1], edges[1:], gaps]).ravel()
     y = np.column_stack([values, values, gaps]).ravel()
-    # The ticks at the ends part minima of equal value, and show those that few starts reach.
+    # The ticks at the ends separate minima of equal value, and show those that few starts reach.
     ax.plot(x, y, marker="|", markersize=6, linewidth=2, solid_capstyle="butt", **style)

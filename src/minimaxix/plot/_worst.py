@@ -1,19 +1,16 @@
 """The bands at a solution: their curves, and the points at which they are active."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
 from .._api.worst import BandRecord
-from ._common import HIGHLIGHT, axes, legend, one_on_host
+from ._common import RING, axes, draw_maximum, one_on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_RING: dict[str, Any] = {"color": HIGHLIGHT, "fillstyle": "none", "markersize": 8, "gid": "active"}
-_RULE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8, "gid": "level"}
 
 
 def worst(solution: Solution, band: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -62,12 +59,8 @@ def _curves(ax: "Axes", bands: list[BandRecord], level: float) -> None:
             order, values = np.argsort(t), np.r_[values, own.values[own.outputs == output]]
             ax.plot(t[order], values[order], color=f"C{output}", lw=1.2, gid="components")
     t, values = (np.concatenate([getattr(w, n).ravel() for w in found]) for n in ("t", "values"))
-    ax.plot(t, values, "o", label=f"active: {t.size}", **_RING)
-    ax.axhline(level, label=f"maximum: {level:.6g}" if level else None, **_RULE)
-    if any(np.any(own.weights < 0) for own in found):
-        ax.axhline(-level, **_RULE)
-    ax.margins(y=0.2)  # room for the legend above the maximum
-    legend(ax, loc="upper center", ncols=2, frameon=False, borderaxespad=0.2)
+    ax.plot(t, values, "o", label=f"active: {t.size}", **RING)
+    draw_maximum(ax, level, level != 0, any(np.any(own.weights < 0) for own in found))
 
 
 def _map(ax: "Axes", band: BandRecord) -> None:
@@ -76,5 +69,5 @@ def _map(ax: "Axes", band: BandRecord) -> None:
     values = np.take_along_axis(picture, np.argmax(heights, axis=2)[..., None], 2)[..., 0]
     filled = ax.contourf(_nodes(band, 0), _nodes(band, 1), values.T, levels=20)
     ax.figure.colorbar(filled, ax=ax)
-    ax.plot(found.t[:, 0], found.t[:, 1], "o", clip_on=False, **_RING)
+    ax.plot(found.t[:, 0], found.t[:, 1], "o", clip_on=False, **RING)
     ax.set(xlabel="t[0]", ylabel="t[1]")
