@@ -1,6 +1,6 @@
-"""L D L' factors of a symmetric band matrix plus a few positive rank-one terms.
+"""L D L' factors of a symmetric banded matrix plus a few positive rank-one terms.
 
-A band is stored by diagonals: `band[k, j]` is the entry (j + k, j), and zero beyond the matrix.
+The matrix is stored as its diagonals: `diagonals[k, j]` is the entry (j + k, j), or zero beyond it.
 """
 
 from typing import NamedTuple
@@ -25,16 +25,16 @@ def shifted(array: Array, by: int) -> Array:
 
 
 @staging.traced_once
-def banded_product(band: Array, vector: Array) -> Array:
-    """The symmetric matrix `band` times `vector`."""
-    product = band[0] * vector
-    for k in range(1, len(band)):
-        product += band[k] * shifted(vector, -k) + shifted(band[k] * vector, k)
+def banded_product(diagonals: Array, vector: Array) -> Array:
+    """The symmetric matrix with these diagonals times `vector`."""
+    product = diagonals[0] * vector
+    for k in range(1, len(diagonals)):
+        product += diagonals[k] * shifted(vector, -k) + shifted(diagonals[k] * vector, k)
     return product
 
 
 class BandedFactor(NamedTuple):
-    """B + R' R = L M_1 ... M_k D M_k' ... M_1' L', for a band B and k dense rows R.
+    """B + R' R = L M_1 ... M_k D M_k' ... M_1' L', for a banded B and k dense rows R.
 
     Each M is unit lower triangular, with the entries `left[i] * right[j]` below its diagonal: the
     product form of Goldfarb and Scheinberg. Unlike Woodbury's formula, it stays accurate when B is
@@ -47,15 +47,15 @@ class BandedFactor(NamedTuple):
     pivots: Array
 
     @classmethod
-    def of(cls, band: Array, rows: Array) -> "BandedFactor":
-        lower, pivots = _eliminate(band)
+    def of(cls, diagonals: Array, rows: Array) -> "BandedFactor":
+        lower, pivots = _eliminate(diagonals)
         if not len(rows):
             return cls(lower, rows, rows, pivots)
 
         def add(carry: _Terms, index: Array) -> tuple[_Terms, None]:
             pivots, lefts, rights = carry
-            row = _forward(lower, rows[index])
-            row = staging.fori_loop(0, index, lambda i, row: _unmix(lefts[i], rights[i], row), row)
+            solve_m = lambda i, row: _solve_m(lefts[i], rights[i], row)
+            row = staging.fori_loop(0, index, solve_m, _forward(lower, rows[index]))
             right = row / pivots
             before = 1 + _sums_before(row * right)
             pivots += row * row / before
@@ -75,7 +75,7 @@ class BandedFactor(NamedTuple):
         terms = self.left, self.right
         vector = _forward(self.lower, vector)
         if len(self.left):
-            vector = staging.scan(lambda v, t: (_unmix(t[0], t[1], v), None), vector, terms)[0]
+            vector = staging.scan(lambda v, t: (_solve_m(t[0], t[1], v), None), vector, terms)[0]
         vector /= self.pivots
         if len(self.left):
             transposed = lambda v, t: (v - t[1] * _sums_before(t[0] * v, reverse=True), None)
@@ -83,7 +83,8 @@ class BandedFactor(NamedTuple):
         return _backward(self.lower, vector)
 
 
-def _unmix(left: Array, right: Array, vector: Array) -> Array:
+def _solve_m(left: Array, right: Array, vector: Array) -> Array:
+    """M^-1 vector."""
     return vector - left * _sums_before(right * vector)
 
 
@@ -93,30 +94,27 @@ def _sums_before(terms: Array, reverse: bool = False) -> Array:
 
 
 @staging.traced_once
-def _eliminate(band: Array) -> tuple[Array, Array]:
+def _eliminate(diagonals: Array) -> tuple[Array, Array]:
     """L and the pivots, which may have either sign."""
-    b, n = len(band) - 1, band.shape[1]
+    b, n = len(diagonals) - 1, diagonals.shape[1]  # the bandwidth and the order
     if b == 0:
-        return jnp.zeros((n, 0), band.dtype), band[0]
-    root_eps = float(jnp.finfo(band.dtype).eps) ** 0.5
-    # With each column come the next b entries of the diagonal.
-    ahead = jnp.pad(jnp.abs(band[0]), (0, b))[
-        jnp.arange(1, b + 1)[:, None] + jnp.arange(n)[None, :]
-    ]
+        return jnp.zeros((n, 0), diagonals.dtype), diagonals[0]
+    root_eps = float(jnp.finfo(diagonals.dtype).eps) ** 0.5
+    # With each column come the next b entries of the main diagonal.
+    indices = jnp.arange(1, b + 1)[:, None] + jnp.arange(n)[None, :]
+    given = jnp.concatenate([diagonals, jnp.pad(jnp.abs(diagonals[0]), (0, b))[indices]]).T
 
-    def column(taken: Array, given: Array) -> tuple[Array, Array]:
-        entries = given[: b + 1] - jnp.pad(taken[0], (0, 1))
+    def column(update: Array, given: Array) -> tuple[Array, Array]:
+        entries = given[: b + 1] - jnp.pad(update[0], (0, 1))
         pivot, below = entries[0], entries[1:]
-        # A semidefinite band never meets this floor. In any other it bounds the growth of L.
+        # A semidefinite matrix never meets this floor. In any other it bounds the growth of L.
         floor = root_eps * jnp.max(below**2 / (jnp.abs(below) + given[b + 1 :] + _NONZERO))
         pivot = jnp.where(jnp.abs(pivot) < floor, floor, pivot)
         ratios = below / pivot
-        taken = lax.pad(taken, jnp.zeros((), band.dtype), [(-1, 1, 0)] * 2)
-        return taken + below[:, None] * ratios[None, :], jnp.append(ratios, pivot)
+        update = lax.pad(update, jnp.zeros((), diagonals.dtype), [(-1, 1, 0)] * 2)
+        return update + below[:, None] * ratios[None, :], jnp.append(ratios, pivot)
 
-    columns = staging.scan(column, jnp.zeros((b, b), band.dtype), jnp.concatenate([band, ahead]).T)[
-        1
-    ]
+    columns = staging.scan(column, jnp.zeros((b, b), diagonals.dtype), given)[1]
     return columns[:, :b], columns[:, b]
 
 
@@ -125,9 +123,9 @@ def _forward(lower: Array, vector: Array) -> Array:
     if not lower.shape[1]:
         return vector
 
-    def entry(taken: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = given[1] - taken[0]
-        return shifted(taken, -1) + value * given[0], value
+    def entry(update: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = given[1] - update[0]
+        return shifted(update, -1) + value * given[0], value
 
     return staging.scan(entry, jnp.zeros_like(lower[0]), (lower, vector))[1]
 

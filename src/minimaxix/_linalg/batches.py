@@ -5,13 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxpr_as_fun
 
 from . import staging
 
 Tree = TypeVar("Tree")
-Flat = Callable[..., list[Array]]
 
 # From this release on, XLA compiles the whole loop of a tiny solve to one function on a CPU. Before
 # it, each kernel is launched by itself, and only a batch in lockstep spreads that cost.
@@ -32,7 +31,7 @@ def case_by_case(function: Callable[..., Any], *arguments: Any) -> Any:
     if not loops_over_batches():
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    outputs = _sequential(jaxpr_as_fun(closed))(*jax.tree.leaves(arguments))
+    outputs = sequential_vmap(jaxpr_as_fun(closed))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -40,7 +39,7 @@ def replaced_if(
     condition: Array, function: Callable[[Any], Tree], given: Any, otherwise: Tree
 ) -> Tree:
     """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
-    if FUSES_LOOPS and loops_over_batches():  # there is no such batch
+    if FUSES_LOOPS and loops_over_batches():  # `case_by_case` has removed any batch
         return staging.cond(condition, lambda: function(given), lambda: otherwise)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -49,22 +48,3 @@ def replaced_if(
         return ~is_due, function(inside)
 
     return staging.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
-
-
-def _sequential(function: Flat) -> Flat:
-    """`function`, with a loop for its batching rule."""
-    wrapped = custom_vmap(lambda *leaves: function(*leaves))
-
-    @wrapped.def_vmap
-    def loop(size: int, batched: list[bool], *leaves: Array) -> tuple[list[Array], list[bool]]:
-        def each(*leaves: Array) -> list[Array]:
-            def one(items: list[Array]) -> list[Array]:
-                pairs = zip(batched, items, leaves, strict=True)
-                return function(*(item if varies else leaf for varies, item, leaf in pairs))
-
-            return lax.map(one, [a if b else None for a, b in zip(leaves, batched, strict=True)])
-
-        outputs = _sequential(each)(*leaves)
-        return outputs, [True] * len(outputs)
-
-    return wrapped

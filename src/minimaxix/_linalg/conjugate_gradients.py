@@ -9,15 +9,15 @@ from jax import Array
 from . import staging
 
 # The iteration ends once a step adds less than this share to the energy x'b.
-_SETTLED = 1e-8
+_LEAST_GAIN = 1e-8
 
 
 class _State(NamedTuple):
-    left: Array
+    steps_left: Array
     x: Array
     residual: Array
     direction: Array
-    size: Array
+    rho: Array  # r'M^-1 r
     is_cut_short: Array
 
 
@@ -26,37 +26,37 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     right: Array,
     most: int,
-    suffices: Callable[[Array], Array | bool] = lambda x: False,
+    suffices: Callable[[Array], Array | bool],
 ) -> tuple[Array, Array]:
-    """Solve `times(x) = right` in at most `most` steps, or none if `precondition` `suffices`.
+    """Solve `times(x) = right` in at most `most` steps.
 
-    If the steps run out, the second result is the preconditioned square of the last residual.
+    If `suffices(precondition(right))`, that is the solution. The second result is zero, unless the
+    steps run out: then it is r'M^-1 r, for the last residual r and the preconditioner M.
     """
 
     def conjugate(old: _State, descent: Array) -> _State:
-        size = jnp.sum(old.residual * descent)
-        direction = descent + size / old.size * old.direction
+        rho = jnp.sum(old.residual * descent)
+        direction = descent + rho / old.rho * old.direction
         image = times(direction)
-        length = size / jnp.sum(direction * image)
+        length = rho / jnp.sum(direction * image)
         # The matrix may be indefinite where the preconditioner is not.
         usable = (length > 0) & (length < jnp.inf)
-        length = jnp.where(usable, length, (old.left == most).astype(length.dtype))
+        length = jnp.where(usable, length, (old.steps_left == most).astype(length.dtype))
         x = old.x + length * direction
-        going = usable & (length * size > _SETTLED * jnp.sum(x * right))
-        left = jnp.where(going, old.left - 1, 0)
-        return _State(left, x, old.residual - length * image, direction, size, going)
+        going = usable & (length * rho > _LEAST_GAIN * jnp.sum(x * right))
+        steps_left = jnp.where(going, old.steps_left - 1, 0)
+        return _State(steps_left, x, old.residual - length * image, direction, rho, going)
 
     def direct(old: _State, descent: Array) -> _State:
-        return old._replace(left=0 * old.left, x=descent)
+        return old._replace(steps_left=0 * old.steps_left, x=descent)
 
     # Both kinds of solve share one loop, so that the preconditioner is compiled once.
     def advance(old: _State) -> _State:
         descent = precondition(old.residual)
-        return staging.cond((old.left == most) & suffices(descent), direct, conjugate, old, descent)
+        is_exact = (old.steps_left == most) & suffices(descent)
+        return staging.cond(is_exact, direct, conjugate, old, descent)
 
-    zeros = jnp.zeros_like(right)
-    start = _State(
-        jnp.int32(most), zeros, right, zeros, jnp.ones((), right.dtype), jnp.array(False)
-    )
-    last = staging.while_loop(lambda state: state.left > 0, advance, start)
-    return last.x, jnp.where(last.is_cut_short, last.size, 0)
+    zeros, one = jnp.zeros_like(right), jnp.ones((), right.dtype)
+    start = _State(jnp.int32(most), zeros, right, zeros, one, jnp.array(False))
+    last = staging.while_loop(lambda state: state.steps_left > 0, advance, start)
+    return last.x, jnp.where(last.is_cut_short, last.rho, 0)

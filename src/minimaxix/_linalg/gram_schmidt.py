@@ -18,11 +18,11 @@ from .products import diagonal, identity, matvec
 
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
 ROUNDINGS = 2
-# Within so many times that, the cost of a null vector is rounding too, and no slope.
+# If A w is zero, a cost entry of w within this many times that rounding counts as zero too.
 COST_ROUNDINGS = 16
 # A longer inner product rounds by more than that, so each projection is then made twice.
 _SHORT_SUM = 16
-# So many vectors at a time make the projections products of matrices, which are far quicker.
+# Blocks of this many vectors turn the projections into matrix products, which are far quicker.
 _PANEL = 32
 
 
@@ -35,7 +35,7 @@ def conjugate_basis(columns: Array, curvature: Array, n_costs: int) -> Array:
     Args:
         columns: A', with a row for each unknown.
         curvature: C.
-        n_costs: The number of leading unknowns on which a right-hand side may act by itself.
+        n_costs: The number of cost entries: leading unknowns with a right-hand side of their own.
     """
     (n, m), limits = columns.shape, jnp.finfo(columns.dtype)
     of_columns, of_curvature = _floors(columns, curvature)
@@ -64,7 +64,7 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
     """Modified Gram-Schmidt: normalise each vector, and project it out of the later ones."""
     position, passes = np.arange(rows.shape[1]), 1 if m <= _SHORT_SUM else 2
     is_image, is_cost = position < m, position < m + n_costs
-    faint = (COST_ROUNDINGS * ROUNDINGS * float(jnp.finfo(rows.dtype).eps)) ** 2
+    negligible = (COST_ROUNDINGS * ROUNDINGS * float(jnp.finfo(rows.dtype).eps)) ** 2
 
     def project(count: Array, rows: Array) -> Array:
         index = count >> (passes - 1)
@@ -74,11 +74,11 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
         row = at(rows)
         products = rows * _dual(row, m)[None, :]
         of_images = jnp.sum(jnp.where(is_image[None, :], products, 0), axis=1)
-        of_bending = jnp.sum(jnp.where(is_image[None, :], 0, products), axis=1)
+        of_curvature = jnp.sum(jnp.where(is_image[None, :], 0, products), axis=1)
         roundings = jnp.sum(floors[None, :] * rows * rows, axis=1)
         is_null = at(of_images) <= at(roundings)
-        overlaps = jnp.where(is_null, 0, of_images) + of_bending
-        is_noise = is_image | (is_cost & (floors * row * row <= faint * at(roundings)))
+        overlaps = jnp.where(is_null, 0, of_images) + of_curvature
+        is_noise = is_image | (is_cost & (floors * row * row <= negligible * at(roundings)))
         inverse = lax.rsqrt(at(overlaps))
         unit = jnp.where(is_null & is_noise, 0, row)[None, :] * inverse
         order = lax.iota(index.dtype, len(rows))[:, None]
@@ -89,6 +89,8 @@ def _by_vectors(floors: Array, m: int, n_costs: int, rows: Array) -> Array:
 
 
 def _by_panels(within: Callable[[Array], Array], m: int, rows: Array) -> Array:
+    """Block Gram-Schmidt, with each panel projected twice."""
+
     def project(count: Array, rows: Array) -> Array:
         first = jnp.minimum((count >> 1) * _PANEL, len(rows) - _PANEL)
         panel = lax.dynamic_slice_in_dim(rows, first, _PANEL)
@@ -101,5 +103,5 @@ def _by_panels(within: Callable[[Array], Array], m: int, rows: Array) -> Array:
 
 def _dual(row: Array, m: int) -> Array:
     """[A w, C w, 0], whose product with another row is their inner product in K."""
-    bent = row[..., (row.shape[-1] + m) // 2 :]
-    return jnp.concatenate([row[..., :m], bent, jnp.zeros_like(bent)], axis=-1)
+    curved = row[..., (row.shape[-1] + m) // 2 :]
+    return jnp.concatenate([row[..., :m], curved, jnp.zeros_like(curved)], axis=-1)

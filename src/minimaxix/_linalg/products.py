@@ -12,7 +12,7 @@ from .batches import FUSES_LOOPS
 
 # Up to this many multiplications, a batched library call costs more than its arithmetic.
 _TINY = 1024
-# In lockstep, a sum of up to this many terms is quicker written out than as a reduction.
+# In a vectorised batch, a sum of up to this many terms is quicker written out than as a reduction.
 _LONGEST_UNROLLED = 32
 
 
@@ -52,12 +52,12 @@ def _sum(terms: Array, axis: int) -> Array:
 
 
 def identity(n: int, dtype: Any) -> Any:
-    """A small one is a constant, which needs no kernel."""
+    """The identity matrix. A small one is a constant, which needs no kernel."""
     return (np if n * n <= _TINY else jnp).eye(n, dtype=dtype)
 
 
 def diagonal(matrix: Array) -> Array:
-    """Without the gather that `jnp.diagonal` makes, which is slow under `vmap`."""
+    """`jnp.diagonal` without its gather, which is slow under `vmap`."""
     return matrix.ravel()[:: len(matrix) + 1]
 
 

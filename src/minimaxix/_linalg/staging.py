@@ -2,7 +2,7 @@
 
 Every function of `jax.numpy` is under a `jit` of its own, and tracing that costs several times what
 its few operations do. `jax.disable_jit` leaves those out. It would also unroll loops and ignore our
-own `jit`s, so code that is `inlined` takes them from here, and runs other people's code `as_usual`.
+own `jit`s, so `inlined` code takes its loops from here, and calls the user's code `as_usual`.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The one selection between pytrees."""
+"""Choose between two pytrees."""
 
 from typing import TypeVar
 
