@@ -22,19 +22,6 @@ _METHODS: dict[str, Callable[[], mx.Method]] = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 if some start converged, and 1 if none did."""
-    parser = _parser()
-    flags = parser.parse_args(arguments)
-    if flags.starts < 1:
-        parser.error(f"--starts must be at least 1, not {flags.starts}.")
-    try:
-        problem = mx.problems.get(flags.problem, flags.size)
-        with jax.enable_x64(True):
-            return _report(problem, flags.method, flags.starts)
-    except ValueError as error:
-        parser.error(str(error))
-
-
-def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m minimaxix",
         description=__doc__,
@@ -44,7 +31,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--size", type=int, help="the number of variables, where it can vary")
     parser.add_argument("--method", choices=_METHODS, default="interior-point")
     parser.add_argument("--starts", type=int, default=1000, help="how many (default: %(default)s)")
-    return parser
+    flags = parser.parse_args(arguments)
+    if flags.starts < 1:
+        parser.error(f"--starts must be at least 1, not {flags.starts}.")
+    try:
+        problem = mx.problems.get(flags.problem, flags.size)
+        with jax.enable_x64(True):
+            return _report(problem, flags.method, flags.starts)
+    except ValueError as error:
+        parser.error(str(error))
 
 
 def _report(problem: mx.problems.ReferenceProblem, method: str, count: int) -> int:

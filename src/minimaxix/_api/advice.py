@@ -35,22 +35,25 @@ _OVERFLOW = (
     "combines x with a Python integer, from args or from its closure, that is too large for JAX."
     " Make it a float where it meets x, as in x - float(n)."
 )
+# How JAX words its refusal of an operand.
+_NO_JAX_TYPE = "JAX type|abstract array|ndarray or"
+
+
+def cure_for_tracer(error: Exception) -> str | None:
+    """The usual cure if `error` comes from needing the value of a tracer, or else `None`."""
+    causes = error, error.__cause__  # NumPy wraps the error when a tracer is stored in its arrays
+    return next((_CURES[kind] for kind in _CURES for e in causes if isinstance(e, kind)), None)
 
 
 def advice(error: Exception) -> str | None:
     """What the function does wrong and the cure, if that can be told from `error`."""
-    # NumPy wraps the error when a tracer is stored into one of its arrays.
-    causes = [cause for cause in (error, error.__cause__) if cause is not None]
-    cure = next((_CURES[kind] for kind in _CURES for e in causes if isinstance(e, kind)), None)
-    frames = traceback.walk_tb(error.__traceback__)
+    cure, frames = cure_for_tracer(error), traceback.walk_tb(error.__traceback__)
     modules = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
     inside = lambda package: any(module.startswith(package) for module in modules)
     text = str(error)
     if isinstance(error, OverflowError):
         return _OVERFLOW if re.search(r"\bint(eger)?\b", text) else None
-    is_refused = isinstance(error, TypeError) and re.search(
-        "JAX type|abstract array|ndarray or", text
-    )
+    is_refused = isinstance(error, TypeError) and re.search(_NO_JAX_TYPE, text)
     if (cure and inside("pandas")) or (is_refused and re.search("pandas|DataFrame|Series", text)):
         return _PANDAS
     if (cure and inside("scipy.sparse")) or (is_refused and "scipy.sparse" in text):

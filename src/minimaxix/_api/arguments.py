@@ -1,4 +1,4 @@
-"""How `args` reach the functions: floating data traced, and all else as Python has it."""
+"""How `args` reach the functions: floating data is traced, and all else is passed as it is."""
 
 from enum import Enum
 from typing import Any, NamedTuple
@@ -7,15 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .advice import cure_for_tracer
 from .integers import check_range, is_narrowed
 from .tables import is_table, labelled
-
-_NEEDS_A_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Reading(NamedTuple):
@@ -67,7 +61,7 @@ def alternatives(args: tuple[Any, ...], error: Exception) -> list[Reading]:
     """The other readings that might avoid `error`, which the first one met."""
     leaves = _flatten(args)[0]
     has = lambda kind: any(map(kind, leaves))
-    needs_a_value = any(isinstance(e, _NEEDS_A_VALUE) for e in (error, error.__cause__))
+    needs_a_value = cure_for_tracer(error) is not None
     lacks_a_method = isinstance(error, AttributeError)
     candidates = {
         # It is indexed by a traced value, or updated through `.at`.

@@ -51,10 +51,8 @@ def _of_complex(bounds: Any, variables: Layout, dtype: Any, start: Start) -> tup
     start, bounds = start._replace(point=reals, complex=None), _as_sequence(bounds, layout.size)
     part = lambda name: jax.tree.map(lambda a: getattr(a, name) if is_complex(a) else a, bounds)
     real, imaginary = (as_bounds(part(name), layout, dtype, start) for name in ("real", "imag"))
-    lower, upper = (
-        joined_bounds(*side, layout, flags) for side in zip(real, imaginary, strict=True)
-    )
-    return lower, upper
+    joined = lambda side: joined_bounds(real[side], imaginary[side], layout, flags)
+    return joined(0), joined(1)
 
 
 def _as_sequence(bounds: Any, n: int) -> Any:
@@ -97,7 +95,7 @@ def _are_pairs(bounds: Any, variables: Layout, start: Start | None) -> bool:
     # With two variables both forms are 2 by 2. Arrays always mean (lower, upper).
     if not all(type(row) in (tuple, list) for row in bounds):
         return False
-    are_pairs, is_doubtful = _judge_two_by_two(bounds, variables.structure.num_nodes == 1, start)
+    are_pairs, is_doubtful = _read_two_by_two(bounds, variables.structure.num_nodes == 1, start)
     if is_doubtful:
         (a, b), (c, d) = (["traced" if is_traced(v) else v for v in row] for row in bounds)
         as_sides = f"(lower, upper), so x[0] in [{a}, {c}] and x[1] in [{b}, {d}]"
@@ -110,31 +108,31 @@ def _are_pairs(bounds: Any, variables: Layout, start: Start | None) -> bool:
     return are_pairs
 
 
-def _judge_two_by_two(bounds: Any, is_vector: bool, start: Start | None) -> tuple[bool, bool]:
+def _read_two_by_two(bounds: Any, is_vector: bool, start: Start | None) -> tuple[bool, bool]:
     """Whether `((a, b), (c, d))` is two pairs, and whether the other reading may be meant."""
     (a, b), (c, d) = bounds
     as_pairs, as_sides = _box((a, c), (b, d)), _box((a, b), (c, d))
     are_tuples = all(type(row) is tuple for row in bounds)
-    is_scipys_habit = are_tuples and type(bounds) is list
+    is_scipy_style = are_tuples and type(bounds) is list
     has_none = any(entry is None for entry in (a, b, c, d))
-    # A traced entry is NaN here, which passes every test that is written as a denial.
+    # A traced entry is NaN here, so it makes no box empty or degenerate.
     is_empty = lambda box: bool(np.any(box[0] > box[1]))
-    is_flat = lambda box: bool(np.any(box[0] >= box[1]))
+    is_degenerate = lambda box: bool(np.any(box[0] >= box[1]))
     if is_empty(as_pairs) or np.array_equal(as_pairs, as_sides):
         return False, False
     if is_empty(as_sides):
         return are_tuples, False
-    if is_flat(as_pairs):
-        return False, is_scipys_habit and is_flat(as_sides)
+    if is_degenerate(as_pairs):
+        return False, is_scipy_style and is_degenerate(as_sides)
     if is_vector and is_traced(bounds):
-        are_pairs = is_scipys_habit and (has_none or is_flat(as_sides))
-        return are_pairs, not are_pairs and (is_scipys_habit or is_flat(as_sides))
-    if is_vector and (is_scipys_habit or np.array_equal(*as_sides)):
+        are_pairs = is_scipy_style and (has_none or is_degenerate(as_sides))
+        return are_pairs, not are_pairs and (is_scipy_style or is_degenerate(as_sides))
+    if is_vector and (is_scipy_style or np.array_equal(*as_sides)):
         return True, False
     if is_vector and are_tuples and has_none:
-        return True, not is_flat(as_sides)
-    is_start_telling = _holds(as_pairs, start) and not _holds(as_sides, start)
-    return False, is_scipys_habit or is_flat(as_sides) or is_start_telling
+        return True, not is_degenerate(as_sides)
+    start_suggests_pairs = _contains(as_pairs, start) and not _contains(as_sides, start)
+    return False, is_scipy_style or is_degenerate(as_sides) or start_suggests_pairs
 
 
 def _box(*sides: tuple[Any, Any]) -> np.ndarray:
@@ -143,7 +141,7 @@ def _box(*sides: tuple[Any, Any]) -> np.ndarray:
     return np.array([[number(entry, free) for entry in side] for side, free in rows], float)
 
 
-def _holds(box: np.ndarray, start: Start | None) -> bool:
+def _contains(box: np.ndarray, start: Start | None) -> bool:
     """Whether the start, or every one of many, is known to lie in the box."""
     if start is None or is_traced(start.point):
         return False

@@ -11,6 +11,7 @@ import numpy as np
 
 # What NumPy and JAX ask of an array. Every other public name means what it means in pandas.
 _OF_THE_ARRAY = frozenset({"dtype", "flags", "item", "nbytes", "ndim", "shape", "size", "view"})
+# How the names of the pandas classes end whose objects `_Helper` wraps.
 _HELPERS = ("Accessor", "GroupBy", "Indexer", "Methods", "Properties", "Rolling")
 
 

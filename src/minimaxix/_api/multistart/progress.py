@@ -12,8 +12,15 @@ class ProgressBar:
     """Shows the count solved and the best value. Any thread may add to it."""
 
     def __init__(self, total: int, is_shown: bool):
-        self._bar = _tqdm()(total=total, unit="start") if is_shown else None
+        self._bar: Any = None
         self._solved, self._best, self._lock = 0, np.inf, threading.Lock()
+        if is_shown:
+            try:
+                # Plain text also shows in a notebook, and unlike a widget it is saved with it.
+                from tqdm import tqdm
+            except ImportError as error:
+                raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+            self._bar = tqdm(total=total, unit="start")
 
     def add(self, solutions: Solution) -> None:
         if self._bar is None:
@@ -31,12 +38,3 @@ class ProgressBar:
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-def _tqdm() -> Any:
-    try:
-        # Plain text also shows in a notebook, and unlike a widget it stays in the saved file.
-        from tqdm import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    return tqdm

@@ -14,7 +14,7 @@ from ..complex import to_pairs
 from ..modules import variables_only
 from ..solution import Solution
 
-# By precision, the share to which two points of one minimum agree: a few roots of the default tol.
+# By precision, how closely two points of one minimum agree: a few times sqrt(default tol).
 _SAME_POINT = {32: 2e-2, 64: 1e-3}
 # Among failures, a point within this many tolerances counts as feasible, as none has converged.
 _NEARLY_FEASIBLE = 100
@@ -93,7 +93,7 @@ def extent_of(xp: Any, starts: Any) -> Any:
 
 
 def _sizes(point: np.ndarray, extent: np.ndarray) -> np.ndarray:
-    """What counts as a long way in each variable: its size, or the starts' spread if less."""
+    """The scale of each variable: its size, or the spread of the starts if that is less."""
     floor, largest = small(point.dtype), np.abs(extent).max(axis=0)
     size = np.maximum(np.abs(point), np.where(largest > 0, np.minimum(largest, 1), floor))
     return np.clip(extent[1] - extent[0], floor * size, size)
