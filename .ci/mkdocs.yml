@@ -20,6 +20,7 @@ nav:
   - Accuracy: accuracy.md
   - Precision and compile time: precision.md
   - Troubleshooting: troubleshooting.md
+  - Glossary: glossary.md
   - API reference: api.md
   - Architecture: architecture.md
   - Methods:

@@ -51,7 +51,7 @@ def _ours(problem):
     solve = jax.jit(lambda x0: mx.solve(problem.fun, x0, **problem.options))
     compiled, compiling = timed(lambda: solve.lower(problem.x0).compile())
     sol, warm = fastest(compiled, problem.x0, budget=2)
-    return sol, task.settings.method._system()[0], detection, detection + compiling, warm
+    return sol, task.settings.method._system(task.model)[0], detection, detection + compiling, warm
 
 
 def _best_ipopt(problem):

@@ -6,8 +6,6 @@ from ._api.multistart.result import Minimum, Multistart
 from ._api.over import over
 from ._api.solution import History, Multipliers, Solution
 from ._api.solve import solve
-from ._api.worst import Worst
-from ._driver.status import Status
 from ._methods.interior_point import InteriorPoint
 from ._methods.protocol import Method
 from ._methods.published.adaptive_ncp import AdaptiveNCP
@@ -16,8 +14,10 @@ from ._methods.published.qp_free import QPFree
 from ._methods.published.sub_feasible import SubFeasible
 from ._methods.smoothing import Smoothing
 from ._methods.sqp import QuasiNewton
-from ._model.black_box import black_box
 from ._model.evaluations import Evaluations
+from ._status import Status
+from ._terms.band import Worst
+from ._terms.black_box import black_box
 
 __all__ = [
     "AdaptiveNCP",

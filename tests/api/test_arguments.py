@@ -140,7 +140,7 @@ def test_a_sweep_over_an_integer_is_right_and_shares_one_program():
 
     found = [mx.solve(fun, 0.0, args=(k, table)).x for k in range(3)]
     assert_allclose(found, [2, 3.5, 5.25], atol=1e-6)
-    assert len({task_of(fun, 0.0, args=(k, table)).programs for k in range(3)}) == 1
+    assert len({task_of(fun, 0.0, args=(k, table)).model.programs for k in range(3)}) == 1
     powers = [rows_at(lambda x, k: x**k, 2.0, args=(k,)) for k in range(4)]
     assert_allclose(np.ravel(powers), [1, 2, 4, 8])
 
@@ -185,11 +185,14 @@ def test_pandas_objects_are_data(kind):
 def test_pandas_objects_as_start_bounds_and_mask():
     mask = pd.Series([True, False, True], dtype="boolean")
     task = task_of(lambda x: x, FRAME.n, bounds=(FRAME.t, FRAME.n), absolute=mask)
-    assert_allclose([task.lower, task.upper, task.mirror], [[1, 2, 4], [3, 5, 10], [-1, 1, -1]])
+    assert_allclose(
+        [task.model.lower, task.model.upper, task.model.cones.mirrors[0]],
+        [[1, 2, 4], [3, 5, 10], [-1, 1, -1]],
+    )
     assert_allclose(rows_at(lambda x: x, FRAME[["t", "n"]]), [1, 3, 2, 5, 4, 10])
     upper = pd.Series({"width": 2, "height": 30})
     task = task_of(lambda p: p, {"width": 1, "height": 20}, bounds=(0, upper))
-    assert_allclose(task.upper, [30, 2])
+    assert_allclose(task.model.upper, [30, 2])
     with pytest.warns(UserWarning, match="labels of x0 in another order"):
         task_of(lambda x: x, upper, bounds=(0, upper[::-1]))
 

@@ -18,8 +18,8 @@ THREE = [(0, 1), (2, None), (None, 5)]
 
 def box(bounds, x0):
     task = task_of(lambda x: x, x0, bounds=bounds)
-    sides = zip((task.lower, task.upper), (-INF, INF), strict=True)
-    n = task.programs[0].variables.size
+    sides = zip((task.model.lower, task.model.upper), (-INF, INF), strict=True)
+    n = task.model.n
     return [[free] * n if side is None else side.tolist() for side, free in sides]
 
 
@@ -46,10 +46,10 @@ def test_pairs_for_a_number_a_matrix_and_a_pytree():
 
 def test_pairs_may_be_traced():
     upper = lambda u: (
-        task_of(lambda x: x, np.zeros(3), bounds=[(0, u), (2, None), (0, 10**10)]).upper
+        task_of(lambda x: x, np.zeros(3), bounds=[(0, u), (2, None), (0, 10**10)]).model.upper
     )
     assert_array_equal(jax.jit(upper)(4), [4, INF, 1e10])
-    upper = lambda u: task_of(lambda x: x, np.zeros(2), bounds=[(0, u), (0, None)]).upper
+    upper = lambda u: task_of(lambda x: x, np.zeros(2), bounds=[(0, u), (0, None)]).model.upper
     assert_array_equal(jax.jit(upper)(4), [4, INF])
 
 
@@ -102,7 +102,9 @@ def test_flat_values_warn_if_a_dict_was_written_in_another_order():
     with pytest.warns(UserWarning, match="absolute is flat"):
         task_of(lambda x: {"b": x, "a": -x}, 0.0, absolute=[True, False])
     mask = {"b": True, "a": False}
-    assert task_of(lambda x: {"b": x, "a": -x}, 0.0, absolute=mask).mirror.tolist() == [1, -1]
+    assert task_of(lambda x: {"b": x, "a": -x}, 0.0, absolute=mask).model.cones.mirrors[
+        0
+    ].tolist() == [1, -1]
 
 
 def test_multistart_reads_bounds_alike():

@@ -34,7 +34,7 @@ def program_of(fun, depth):
     found = []
 
     def call(a):
-        found.append(task_of(fun, 1.0, args=(a,)).programs[0])
+        found.append(task_of(fun, 1.0, args=(a,)).model.programs[0])
         return a
 
     for _ in range(depth):
@@ -62,7 +62,7 @@ def test_the_key_covers_arrays_in_rules_and_settings_in_functions():
     def with_rule(weights):
         function = jax.custom_jvp(lambda x: x)
         function.defjvp(lambda x, change: (x[0], jnp.sum(weights * change[0])))
-        return task_of(function, 1.0).programs
+        return task_of(function, 1.0).model.programs
 
     assert with_rule(np.ones(50)) == with_rule(np.ones(50)) != with_rule(np.arange(50.0))
 
@@ -71,7 +71,7 @@ def test_the_key_covers_arrays_in_rules_and_settings_in_functions():
             with jax.threefry_partitionable(flag):
                 return x + jax.random.bits(jax.random.key(0), 3)
 
-        return task_of(noisy, 1.0).programs
+        return task_of(noisy, 1.0).model.programs
 
     assert with_setting(True) == with_setting(True) != with_setting(False)
 
@@ -99,7 +99,7 @@ def test_a_program_holds_no_data(through):
         data = jnp.full(100, value)
         fun = through(lambda x: jnp.sum(x * data))
         assert rows_at(fun, 1.0) == 100 * value
-        return task_of(fun, 1.0).programs, weakref.ref(data)
+        return task_of(fun, 1.0).model.programs, weakref.ref(data)
 
     (first, data), (second, _) = program_and_data(1.0), program_and_data(2.0)
     gc.collect()
@@ -120,7 +120,7 @@ def test_no_tracer_is_kept():
 
 def evaluate(task, x):
     problem, x = task.problem(x)
-    return problem.evaluate(0, x)
+    return problem.rows(x)
 
 
 def test_the_least_recent_solver_is_freed_whatever_the_thread():

@@ -121,10 +121,6 @@ def test_a_missing_second_derivative_names_the_cure():
         mx.solve(lambda x: jnp.linalg.eigvals(x).real, np.eye(2), method=mx.InteriorPoint())
 
 
-def test_bands_and_black_boxes_do_not_mix():
-    band, box = mx.over(lambda x, t: x - t, 0, 1), mx.black_box(np.square)
-    with pytest.raises(TypeError, match=r"not a black box\. Return the values on a grid"):
-        mx.over(box, 0, 1)
-    for options in ({"ineq": box}, {"method": mx.QuasiNewton()}):
-        with pytest.raises(ValueError, match="cannot stand beside a black box"):
-            mx.solve(band, 0.0, absolute=True, **options)
+def test_a_black_box_stands_inside_a_band_and_not_around_it():
+    with pytest.raises(TypeError, match=r"mx\.over\(mx\.black_box\(fun\)"):
+        mx.black_box(mx.over(lambda x, t: x - t, 0, 1))

@@ -100,8 +100,8 @@ def test_multistart():
 def test_bounds_as_a_module(upper):
     fun = lambda x: x["model"](x["target"])
     task = task_of(fun, {"model": START, "target": 1}, bounds=(0, {"model": upper, "target": 7}))
-    assert task.upper.tolist() == [1, 2, 7]
-    assert task_of(loss, START, args=(TARGET,), bounds=(None, upper)).upper.tolist() == [1, 2]
+    assert task.model.upper.tolist() == [1, 2, 7]
+    assert task_of(loss, START, args=(TARGET,), bounds=(None, upper)).model.upper.tolist() == [1, 2]
 
 
 def test_modules_in_args_and_from_the_library():
@@ -109,7 +109,7 @@ def test_modules_in_args_and_from_the_library():
     network = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
     both = eqx.nn.Sequential([network, eqx.nn.Dropout(0.5, inference=True)])
     expected = network(jnp.ones(1))
-    assert task_of(lambda net: net(jnp.ones(1)), both).programs[0].variables.size == 7
+    assert task_of(lambda net: net(jnp.ones(1)), both).model.n == 7
     assert_allclose(rows_at(lambda net: net(jnp.ones(1)), both), expected)
     assert_allclose(rows_at(lambda x, net: net(x), [1.0], args=(both,)), expected)
 
@@ -129,4 +129,4 @@ class Pair(NamedTuple):
     [(3, 1), ([1, 2], 2), ({"a": 1}, 1), (Pair(1, 2.0), 2), (Line(0.5, 1), 1), (Line(1, 1), 2)],
 )
 def test_plain_numbers_are_variables_where_nothing_else_can_be_meant(x0, size):
-    assert task_of(lambda x: x, x0).programs[0].variables.size == size
+    assert task_of(lambda x: x, x0).model.n == size

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import minimaxix as mx
 from minimaxix._api.task import prepare
-from minimaxix._kkt.banded import BandedSystem
+from minimaxix._kkt.declared import Declared
 from minimaxix._linalg.banded import BandedFactor
 from minimaxix._tracing.program import Layout
 
@@ -72,8 +72,8 @@ def test_rows_are_found_in_any_order_and_where_entries_vanish(dtype):
             eq=lambda x: jnp.array([jnp.sum(x**3), x[0] - x[-1]]),
             absolute=np.arange(n) % 2 == 0,
         )
-        model = BandedSystem.at(problem, x, weights, 2)
-        found = model.push(direction), model.pull(weights), model.bend(direction)
+        model = Declared(2).system(problem, x, weights)
+        found = model.push(direction), model.pull(weights), model.hessian_product(direction)
         exact = problem.jacobian_product(x, direction), problem.gradient(x, weights)
         return model.is_incomplete, found, (*exact, problem.hessian_product(x, weights, direction))
 
@@ -93,7 +93,7 @@ def test_local_rows_with_only_a_reverse_rule():
     @jax.jit
     def product(x):
         problem = flat_problem(lambda x: square(jnp.diff(x)), x)
-        return BandedSystem.at(problem, x, jnp.ones(49), 1).push(x)
+        return Declared(1).system(problem, x, jnp.ones(49)).push(x)
 
     x = np.sin(np.arange(50.0))
     assert_allclose(product(x), 2 * np.diff(x) ** 2, atol=1e-12)
@@ -107,7 +107,7 @@ def test_any_coupling_beyond_the_band_is_noticed():
         x = jnp.ones(n)
         fun = lambda x: jnp.sum(x**2) + in_hessian * x[5] * x[5 + gap]
         problem = flat_problem(fun, x, ineq=lambda x: x.at[5].add(in_row * x[5 + gap]))
-        return BandedSystem.at(problem, x, jnp.ones(n + 1), 1).is_incomplete
+        return Declared(1).system(problem, x, jnp.ones(n + 1)).is_incomplete
 
     assert not too_narrow(1, 1.0, 1.0)
     for gap in (2, 3, 4, 6, 200, 512):

@@ -9,7 +9,7 @@ from jax.experimental import sparse as jsparse
 from scipy import sparse
 
 from minimaxix._api.task import prepare
-from minimaxix._model.patterns import derivative_patterns
+from minimaxix._kkt.patterns import derivative_patterns
 from minimaxix._tracing.program import Layout
 from minimaxix._tracing.sparsity import Readings, TooDenseError
 
@@ -127,7 +127,7 @@ SAFE = {
 def found_and_true(fun):
     x = np.zeros(N)
     problem = prepare(fun, Layout.of(x), x.dtype).problem(x)[0]
-    found = derivative_patterns(problem, Readings(jax.tree.leaves(problem.constants)))
+    found = derivative_patterns(problem, Readings(jax.tree.leaves(problem.groups)))
 
     def dense(x, weights):
         return jax.jacrev(fun)(x), jax.jacrev(jax.grad(lambda x: weights @ fun(x)))(x)

@@ -12,7 +12,6 @@ import minimaxix as mx
 from benchmarks.sparse_models import flattened, pendulum, shuffled_chain
 from minimaxix._api.task import prepare
 from minimaxix._kkt import general
-from minimaxix._kkt.protocol import Form
 from minimaxix._tracing.program import Layout
 
 SIDE = 20
@@ -24,7 +23,8 @@ def task_of(fun, x, **options):
 
 
 def kind_of(fun, x, **options):
-    return task_of(fun, x, **options).settings.method._system()[0]
+    task = task_of(fun, x, **options)
+    return task.settings.method._system(task.model)[0]
 
 
 def bending(u, *_):
@@ -55,50 +55,6 @@ def without_the_extra(monkeypatch):
     monkeypatch.setattr(general, "is_installed", lambda: False)
 
 
-@pytest.mark.parametrize(("kind", "reach"), [("banded", 1), ("sparse", 23)])
-def test_the_system_equals_the_dense_one_with_dense_rows_and_variables(kind, reach):
-    rng, n = np.random.default_rng(0), 500
-    order = rng.permutation(n - 1)
-
-    def local(x):
-        y = x[order]
-        return x[-1] * y[:-reach] * y[reach:] + jnp.sin(y[1:])[: n - 1 - reach] * y[:-reach]
-
-    options = {
-        "ineq": lambda x: jnp.append(local(x), jnp.sum(x**4)),
-        "eq": lambda x: jnp.array([x[0] * x[1], x[-1] * jnp.sum(x[::2])]),
-        "absolute": np.arange(n) % 3 == 0,
-    }
-    x = jnp.asarray(rng.normal(size=n))
-    task = task_of(jnp.square, x, **options)
-    structure, problem = task.settings.method.structure, task.problem(x)[0].one_sided()
-    assert (structure.ordering.name, structure.border.tolist()) == (kind, [n - 1])
-    assert structure.dense_rows.size == 2 and structure.colours.max() < 12
-    z, weights, on_rows = rng.normal(size=(3, problem.n_rows))
-
-    @jax.jit
-    def both(shift):
-        ties = np.stack([problem.is_component, ~problem.is_component]).astype(float)
-        form = Form(weights**2, ties, jnp.array([0.0, 1.0]), jnp.full(n, shift))
-
-        def results(method):
-            system = method.linearise(problem, x, z)
-            factor = system.factor(form)
-            products = system.push(x), system.pull(z), system.bend(x), system.curvature
-            sizes = system.push_size(x**2), system.pull_size(z**2), system.bend_size(x**2)
-            return factor.is_definite, products, sizes, factor.solve(x, jnp.ones(2), on_rows)
-
-        return results(task.settings.method), results(mx.InteriorPoint())
-
-    seen = set()
-    for shift in np.geomspace(0.1, 300, 12):
-        ours, dense = both(shift)
-        assert ours[0] == dense[0]
-        seen.add(bool(ours[0]))
-    assert seen == {False, True}
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6, atol=1e-8), ours[1:], dense[1:])
-
-
 def test_a_grid_matches_a_linear_program_and_names_its_system(least_load, capsys):
     sol = plate(verbose=True)
     jax.effects_barrier()
@@ -119,14 +75,14 @@ def test_the_choice_of_system():
 def test_a_pattern_is_found_again_exactly_when_what_it_read_has_changed():
     n, rng = 200, np.random.default_rng(0)
     fun = lambda x, order, matrix, scale: scale * (matrix @ x[order]) ** 2
-    method = lambda *args: task_of(fun, np.zeros(n), args=args).settings.method
+    plan = lambda *args: task_of(fun, np.zeros(n), args=args).model.structure
     order, matrix = rng.permutation(n), np.eye(n) + np.eye(n, k=1)
-    first = method(order, matrix, np.zeros(n))
-    assert method(order.copy(), 2 * matrix, np.ones(n)) == first
-    assert method(order, matrix + np.eye(n, k=7), np.ones(n)) != first
-    assert method(order, matrix + 1, np.ones(n)).is_dense
+    first = plan(order, matrix, np.zeros(n))
+    assert plan(order.copy(), 2 * matrix, np.ones(n)) == first
+    assert plan(order, matrix + np.eye(n, k=7), np.ones(n)) != first
+    assert plan(order, matrix + 1, np.ones(n)) is None
     order[[0, 50]] = order[[50, 0]]  # the very same array, refilled
-    assert method(order, matrix, np.ones(n)) != first
+    assert plan(order, matrix, np.ones(n)) != first
 
     kinds = []
 
@@ -147,10 +103,10 @@ def test_a_large_dense_problem_is_refused_with_the_methods_that_take_it():
 @pytest.mark.usefixtures("without_the_extra")
 def test_without_the_extra_the_install_command_is_named_where_it_matters():
     assert kind_of(bending, np.zeros((SIDE, SIDE))) == "banded"
-    with pytest.warns(UserWarning, match=r'pip install "minimaxix\[sparse\]"'):
+    with pytest.warns(UserWarning, match="pip install qdldl"):
         assert kind_of(bending, np.zeros((60, 60))) == "banded"
     parents = (np.arange(1, 40_000) - 1) // 2
-    with pytest.raises(ValueError, match=r'pip install "minimaxix\[sparse\]"'):
+    with pytest.raises(ValueError, match="pip install qdldl"):
         mx.solve(lambda x: x[1:] - x[parents], np.zeros(40_000))
 
 

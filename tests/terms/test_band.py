@@ -350,12 +350,13 @@ def largest_gain(p):
 
 
 @pytest.mark.slow
-def test_a_spectral_norm_is_solved_but_not_differentiated():
+def test_a_spectral_norm_is_solved_and_differentiated():
     sol = largest_gain(1.0)
     assert sol.success
     assert sol.value == pytest.approx(1.5, rel=1e-7)
-    with pytest.raises(ValueError, match="singular values in or beside"):
-        jax.eval_shape(jax.grad(lambda p: largest_gain(p).value), 1.0)
+    # Both singular values are (p + 2) / 2, at x = (1 - p / 2, 0).
+    slopes = jax.jacrev(lambda p: jnp.append((sol := largest_gain(p)).x, sol.value))(1.0)
+    assert slopes.tolist() == pytest.approx([-0.5, 0, 0.5], abs=1e-5)
 
 
 line = lambda c, t: c[0] + c[1] * t

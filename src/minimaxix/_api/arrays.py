@@ -40,8 +40,8 @@ def is_resorted(tree: Any) -> bool:
     return False
 
 
-def as_mirror(absolute: Any, components: Target, dtype: Any) -> Any:
-    """`Problem.mirror` for this `absolute`."""
+def as_mask(absolute: Any, components: Target, dtype: Any) -> Any:
+    """For each component, whether its magnitude counts."""
     if absolute is None or any(
         not isinstance(leaf, bool) and getattr(untabled(leaf), "dtype", None) != np.bool_
         for leaf in jax.tree.leaves(absolute)
@@ -50,8 +50,7 @@ def as_mirror(absolute: Any, components: Target, dtype: Any) -> Any:
             "absolute must be True, False or a boolean mask over the components. For the first k"
             " of m, use np.arange(m) < k."
         )
-    mask = spread("absolute", absolute, components, dtype, False)
-    return 1 - 2 * mask if is_traced(mask) or mask.any() else None
+    return spread("absolute", absolute, components, dtype, False) > 0
 
 
 def spread(name: str, value: Any, target: Target, dtype: Any, default: Any) -> Any:

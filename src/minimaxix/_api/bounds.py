@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._terms.complex import from_pairs, is_complex, joined_bounds
 from .._tracing.program import Layout
 from .arrays import Target, filled, is_resorted, is_traced, spread, up_to, warn, warn_of_order
-from .complex import from_pairs, is_complex, joined_bounds
 from .start import Start
 from .tables import is_table, untabled
 

@@ -16,8 +16,12 @@ CAPACITY = 32
 
 def tiered(function: Callable[..., Any], task: Task, *static: Hashable) -> Tiered:
     """`function(*static, ...)`, for tasks with the programs and settings of `task`."""
-    if all(program.is_reusable for program in task.programs):
-        return _recent(function, static, (task.settings, task.programs))
+    problem = task.model
+    if all(program.is_reusable for program in problem.programs):
+        shapes = problem.variables, *(term.layout for term in problem.terms)  # for black boxes
+        return _recent(
+            function, static, (task.settings, problem.programs, problem.structure, shapes)
+        )
     return uncached(function, static)
 
 

@@ -1,32 +1,32 @@
 """Check and trace `fun`, `ineq` and `eq`."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._terms.complex import Flags, flags_of, to_pairs
 from .._tracing.program import Layout, Program, trace
 from .advice import advice
 from .arguments import Arguments, Reading, alternatives, read_arguments
 from .arrays import is_resorted
-from .black_boxes import as_black_box, blames_tracing
-from .complex import Complex, flags_of, to_pairs, with_moduli
 from .integers import check_nothing_wrapped, is_narrowed
 
 Functions = Callable[..., Any] | Sequence[Callable[..., Any]]
 
 
-class Traced(NamedTuple):
-    """A program, the constants that it takes, and whether JAX reordered a dict in its output."""
+class Trace(NamedTuple):
+    """A program and the constants that it takes. Its complex outputs are pairs."""
 
     program: Program
     constants: list[Any]
-    resorted: bool = False
-    complex: Complex | None = None
+    is_resorted: bool  # whether JAX reordered a dict in its output
+    flags: Flags | None
 
 
 def trace_function(
@@ -36,10 +36,13 @@ def trace_function(
     dtype: Any,
     args: tuple[Any, ...],
     whole: Callable[[Any], Any] = lambda x: x,
-) -> Traced:
+    as_black_box: str | None = None,
+) -> Trace:
     """Trace the argument called `name`. It gets `whole(x)`, for the x that `variables` lays out."""
-    if function is None and name != "fun":
-        return Traced(_absent(variables, dtype), [])
+    usual = "mx.solve(mx.black_box(fun), x0)" if name == "fun" else f"{name}=mx.black_box({name})"
+    untraced = (
+        f" To use NumPy, SciPy or other ordinary Python as it is, write {as_black_box or usual}."
+    )
     given = _as_callable(name, function)
     call = lambda x, *args: given(whole(x), *args)
     attempt = partial(_trace_call, name, call, dtype)
@@ -53,29 +56,25 @@ def trace_function(
             ) from error
         if (cure := advice(error)) is not None:
             kind = ValueError if isinstance(error, OverflowError) else TypeError
-            raise kind(f"{name} {cure}{as_black_box(name) * (kind is TypeError)}") from error
+            raise kind(f"{name} {cure}{untraced * (kind is TypeError)}") from error
         error.add_note(f"Raised while tracing {name}(x, *args), with {len(args)} args.")
-        if blames_tracing(error):
-            error.add_note(as_black_box(name).strip())
+        if re.search("Tracer|traced|JAX|jax", str(error)):  # it may be no slip of the user's
+            error.add_note(untraced.strip())
         if type(variables.structure.unflatten(variables.shapes)) in (tuple, list) and (
             variables.structure.num_nodes > 1
         ):
             error.add_note("x is a sequence, like x0. For an array, pass jnp.array(x0).")
         raise
-    if name == "fun" and traced.program.output.size == 0:
-        raise ValueError("fun returned no components. Return at least one number.")
     sources = [*(function if isinstance(function, list | tuple) else [function]), *arguments.leaves]
     again = lambda: attempt(variables, arguments, may_lift=False)[:2]
     check_nothing_wrapped(name, traced[:2], again, sources)
-    if name == "fun" and traced.complex:
-        return traced._replace(program=with_moduli(traced.complex, traced.constants, dtype))
     return traced
 
 
 def _first_that_traces(
-    attempt: Callable[[Arguments], Traced], args: tuple[Any, ...], dtype: Any
-) -> tuple[Traced, Arguments]:
-    def read_and_trace(reading: Reading) -> tuple[Traced, Arguments]:
+    attempt: Callable[[Arguments], Trace], args: tuple[Any, ...], dtype: Any
+) -> tuple[Trace, Arguments]:
+    def read_and_trace(reading: Reading) -> tuple[Trace, Arguments]:
         arguments = read_arguments(args, dtype, reading)
         return attempt(arguments), arguments
 
@@ -92,7 +91,7 @@ def _first_that_traces(
     return read_and_trace(Reading(wide_arrays=True))  # its error, as the first was of our making
 
 
-def _traces(attempt: Callable[[Arguments], Traced], args: tuple[Any, ...], dtype: Any) -> bool:
+def _traces(attempt: Callable[[Arguments], Trace], args: tuple[Any, ...], dtype: Any) -> bool:
     try:
         _first_that_traces(attempt, args, dtype)
     except Exception:
@@ -107,7 +106,7 @@ def _trace_call(
     variables: Layout,
     arguments: Arguments,
     may_lift: bool = True,
-) -> Traced:
+) -> Trace:
     resorted, flags = False, None
 
     def evaluate(tracers: list[Any], x: Any) -> Any:
@@ -120,12 +119,7 @@ def _trace_call(
 
     numbers_vary = may_lift and arguments.has_plain_numbers
     program, constants = trace(evaluate, variables, dtype, arguments.traced, numbers_vary)
-    return Traced(program, constants, resorted, Complex(flags, program) if flags else None)
-
-
-@lru_cache(maxsize=256)
-def _absent(variables: Layout, dtype: Any) -> Program:
-    return trace(lambda arguments, x: None, variables, dtype, [])[0]
+    return Trace(program, constants, resorted, flags)
 
 
 def _as_vector(variables: Layout) -> Layout | None:

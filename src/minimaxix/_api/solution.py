@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._driver.status import Cause, Status, explain
 from .._model.evaluations import Evaluations
-from .worst import BandRecord, Worst
+from .._status import Cause, Status, explain
+from .._terms.band import BandRecord, Worst
 
 # Added to a solution's cause if the call had `absolute`, which its message must then not advise.
 HAD_ABSOLUTE = 64
@@ -113,8 +112,12 @@ class Solution:
                 " grad and read it there, or use status."
             )
         status, cause = np.asarray(self.status), np.asarray(self._cause)
-        faults = "".join(band.faults() for band in self._bands)
-        tell = lambda *key: _explain(*key) + faults * (key[1] % HAD_ABSOLUTE == Cause.BAND)
+
+        def tell(status: int, code: int) -> str:
+            had_absolute, cause = divmod(code, HAD_ABSOLUTE)
+            faults = (band.fault_in_words() for band in self._bands if cause == Cause.TERM)
+            return explain(status, cause, bool(had_absolute)) + "".join(faults)
+
         if status.ndim == 0:
             return tell(int(status), int(cause))
         counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True))
@@ -152,12 +155,6 @@ class Solution:
         if steps.size:
             lines["steps"] = f"median {np.median(steps):g}, most {steps.max()}"
         return f"Solution: a batch of shape {status.shape}", lines
-
-
-def _explain(status: int, cause: int) -> str:
-    had_absolute, cause = divmod(cause, HAD_ABSOLUTE)
-    text = explain(status, cause)
-    return re.sub(r"(, or|;)[^.;]* absolute=True[^.]*", "", text) if had_absolute else text
 
 
 def _is_concrete(leaf: Any) -> bool:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from .._driver.exchange import run
+from .._driver import run
 from .._methods.protocol import Method
 from .._sensitivity import solve_flat
 from .._tracing.program import Layout

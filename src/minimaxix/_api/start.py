@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .complex import Flags, flags_of, from_pairs, to_pairs
+from .._terms.complex import Flags, flags_of, from_pairs, to_pairs
 from .modules import Partition, partition_of, with_fields
 from .solution import Solution
 from .tables import untabled

@@ -9,20 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._driver.loop import Outcome, Settings
-from .._methods.interior_point import InteriorPoint, with_structure
+from .._driver import Outcome, Settings
+from .._host.call import Call
+from .._methods.interior_point import InteriorPoint
 from .._methods.protocol import Method
+from .._methods.sqp import QuasiNewton
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
-from .._tracing.program import Layout, Program, flatten
-from .black_boxes import find_black_boxes, method_for, with_first_order
+from .._terms.complex import from_pairs, to_pairs
+from .._terms.cones import FUN
+from .._terms.term import Searched
+from .._tracing.program import Layout, flatten
+from .._tracing.rules import is_staging
+from .arrays import is_traced
+from .black_boxes import BlackBoxes, has_black_box, without_derivatives
 from .bounds import as_bounds
-from .complex import to_pairs
-from .extended import Extensions
 from .modules import variables_only
-from .over import STEPS_WITH_BANDS, check_takes_bands, has_band, mirror_for, trace_with_bands
 from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
+from .terms import Form, Reader, cones_for, flattened
+
+# With terms that search there are several finite solves, and so this many times the steps.
+_STEPS_FOR_ROUNDS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -31,72 +39,69 @@ class Task:
     """Everything about a solve but its start. The static fields key the compiled solver."""
 
     settings: Settings = field(metadata={"static": True})
-    programs: tuple[Program, Program, Program] = field(metadata={"static": True})
-    constants: Any
-    lower: Any
-    upper: Any
-    mirror: Any
-    tol: Any
+    forms: tuple[Form, ...] = field(metadata={"static": True})
+    model: Problem
     max_steps: Any
-    simulation: Any = None
-    extensions: Extensions | None = field(default=None, metadata={"static": True})
 
     def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
         """The flat problem and the flat start."""
-        dtype = self.tol.dtype
+        problem, dtype = self.model, self.model.dtype
         x = flatten(x0, dtype)
-        typical, multipliers = typical_sizes(x), None
-        if warm_start is not None:
-            resumed = flatten(warm_start.x, dtype)
-            x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
-            multipliers = self._stack(warm_start.multipliers, dtype)
-        return self._problem(typical, multipliers, warm_start), x
+        problem = replace(problem, typical=typical_sizes(x), live=np.True_)
+        if warm_start is None:
+            return problem.begun(), x
+        resumed, old = flatten(warm_start.x, dtype), warm_start.multipliers
+        signed = flattened(problem.terms, (old.components, old.ineq, old.eq), dtype)
+        problem = replace(problem, warm_multipliers=problem.cones.unfolded(problem.by_part(signed)))
+        return problem.begun(warm_start._bands), jnp.where(
+            jnp.all(jnp.isfinite(resumed)), resumed, x
+        )
 
     def solution(self, outcome: Outcome) -> Solution:
-        point, variables = outcome.point, self.programs[0].variables
-        fun, ineq, eq = (program.output for program in self.programs)
-        problem = self._problem(point.x, None)
-        weights, of_ineq, of_eq = problem.split(point.multipliers)
+        problem, point, account = (
+            self.model.with_states(outcome.states),
+            outcome.point,
+            outcome.account,
+        )
+        cones, x, variables = problem.cones, point.x, problem.variables
         unpadded = lambda rows: jnp.where(rows == problem.padding, -jnp.inf, rows)
+        parts = cones.outputs(unpadded(point.rows)), cones.folded(point.multipliers)
+        outputs, signed, active = (
+            list(problem.by_term(p)) for p in (*parts, cones.any_row(point.active))
+        )
+        each = iter(zip(problem.terms, outputs, signed, active, strict=True))
+        groups = [[next(each) for _ in group] for group in problem.groups]
+        pairs = list(zip(self.forms, groups, strict=True))
+        weights, of_ineq, of_eq = (f.tree([t.unflatten(z) for t, _, z, _ in g]) for f, g in pairs)
         history = None
-        if (trail := outcome.trail) is not None:
-            points = jax.vmap(variables.unflatten)(trail.x)
-            history = History(trail.value, trail.violation, trail.kkt_error, points)
-        solution = Solution(
-            x=variables.unflatten(point.x),
-            components=fun.unflatten(unpadded(point.rows[: fun.size])),
+        if (trail := account.trail) is not None:
+            history = History(*trail[:3], variables.unflatten(trail.x))
+        return Solution(
+            x=variables.unflatten(x),
+            components=self.forms[FUN].tree([term.result(x, f) for term, f, _, _ in groups[FUN]]),
             value=unpadded(point.value),
             violation=point.violation,
             multipliers=Multipliers(
-                components=fun.unflatten(problem.signed(weights)),
-                ineq=ineq.unflatten(of_ineq),
-                eq=eq.unflatten(of_eq),
+                components=weights,
+                ineq=of_ineq,
+                eq=from_pairs(of_eq, self.forms[-1].flags),
                 lower=variables.unflatten(_positive_part(-point.bound_multipliers)),
                 upper=variables.unflatten(_positive_part(point.bound_multipliers)),
             ),
-            active=fun.unflatten(
-                jnp.any(point.active[: problem.n_components].reshape(-1, fun.size), axis=0)
-            ),
+            active=self.forms[FUN].tree([term.unflatten(a) for term, _, _, a in groups[FUN]]),
             kkt_error=point.error,
             status=outcome.status,
-            steps=outcome.steps,
+            steps=account.steps,
             history=history,
-            _cause=outcome.cause if self.mirror is None else outcome.cause + HAD_ABSOLUTE,
-            evaluations=Evaluations(*outcome.evaluations),
+            _cause=outcome.cause + HAD_ABSOLUTE * (cones.mirrors[FUN] is not None),
+            evaluations=Evaluations(*account.evaluations),
+            _bands=tuple(
+                term.record(name, x, *own)
+                for form, group in pairs
+                for name, (term, *own) in zip(form.names(len(group)), group, strict=True)
+                if isinstance(term, Searched)
+            ),
         )
-        return self.extensions.solution(solution, problem, outcome) if self.extensions else solution
-
-    def _problem(self, typical: Any, multipliers: Any, warm_start: Any = None) -> Problem:
-        data = self.constants, self.lower, self.upper, self.mirror
-        rest = typical, self.tol, multipliers, np.True_
-        plain = Problem(self.programs, *data, *rest, simulation=self.simulation)  # type: ignore[arg-type]
-        return self.extensions.problem(plain, warm_start) if self.extensions else plain
-
-    def _stack(self, multipliers: Multipliers, dtype: Any) -> Array:
-        weights = flatten(multipliers.components, dtype)
-        if self.mirror is not None:
-            weights = jnp.maximum(jnp.concatenate([weights, -weights]), 0)
-        return jnp.concatenate([weights, flatten((multipliers.ineq, multipliers.eq), dtype)])
 
 
 def _positive_part(x: Array) -> Array:
@@ -125,42 +130,45 @@ def prepare(
     if isinstance(args, list):
         raise TypeError("args must be a tuple: tuple(args) for several, or (args,) for one list.")
     args = args if type(args) is tuple else (args,)
-    is_default, functions = method is None, {"fun": fun, "ineq": ineq, "eq": eq}
-    method = method_for(functions, _as_method(method), is_default)
-    tol = _as_tol(method.default_tol(dtype) if tol is None else tol, dtype)
-    limit = method.default_max_steps(dtype) if max_steps is None else max_steps
-    if has_band(fun) or has_band(ineq):
-        check_takes_bands(method)
-        limit = STEPS_WITH_BANDS * limit if max_steps is None else limit
-    max_steps = _as_max_steps(limit)
+    functions, chosen = {"fun": fun, "ineq": ineq, "eq": eq}, _as_method(method)
+    marked = [name for name, function in functions.items() if has_black_box(function)]
+    if marked and not (method is None or isinstance(method, QuasiNewton)):
+        raise ValueError(
+            f"{marked[0]} is a black box, which lacks the derivatives that {type(method).__name__}"
+            " and its check need. Leave method out, or use method=mx.QuasiNewton()."
+        )
+    tol = _as_tol(chosen.default_tol(dtype) if tol is None else tol, dtype)
+    limit = _as_max_steps(chosen.default_max_steps(dtype) if max_steps is None else max_steps)
     for name, flag in {"history": history, "verbose": verbose}.items():
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, and not traced; got {flag!r}.")
-    if history and isinstance(max_steps, jax.core.Tracer):
+    if history and isinstance(limit, jax.core.Tracer):
         raise TypeError("With history=True, max_steps sets a shape, so it cannot be traced.")
 
-    lower, upper = as_bounds(bounds, variables, dtype, start)
-    whole = (lambda x: x) if start is None else start.whole
-    boxes = find_black_boxes(functions, variables, start, resumed, bounds, args)
-    each = (
-        trace_with_bands(name, boxes.replaced(name), variables, dtype, boxes.args_of(name), whole)
-        for name in functions
-    )
-    traces, banded = zip(*each, strict=True)
-    programs, constants, _, complex_ = zip(*traces, strict=True)
-    mirror = mirror_for(absolute, traces[0], banded[0], dtype)
-    extensions = Extensions(banded, complex_) if any(banded + complex_) else None
-    settings = Settings(method, int(max_steps) + 1 if history else None, bool(verbose))
+    sides, boxes = as_bounds(bounds, variables, dtype, start), BlackBoxes(variables, args)
+    if marked and start is not None:
+        boxes.open(start, resumed, bounds)
+    reader = Reader(variables, dtype, args, (lambda x: x) if start is None else start.whole, boxes)
+    groups, forms = zip(*map(reader.group, functions, functions.values()), strict=True)
+    cones = cones_for(absolute, groups, forms[FUN], dtype)
+    problem = Problem(groups, cones, *(boxes.bounds or sides), tol, variables, handle=boxes.handle)
+    if max_steps is None and problem.searched:
+        limit = _as_max_steps(_STEPS_FOR_ROUNDS * limit)
+
+    may_be_first_order = method is None or isinstance(method, QuasiNewton)
+    is_first_order = may_be_first_order and any(term.order < 2 for term in problem.terms)
+    chosen = QuasiNewton() if is_first_order and method is None else chosen
+    if isinstance(chosen, QuasiNewton) and not (
+        problem.handle or is_staging() or is_traced(problem)
+    ):
+        handle = Call(lambda traced: (), False).handle()  # so that Ctrl-C keeps the best point
+        problem = replace(problem, handle=handle)
+    problem = chosen._prepared(problem)
+    chosen.check(problem)
     task = Task(
-        settings, programs, constants, lower, upper, mirror, tol, max_steps, None, extensions
+        Settings(chosen, int(limit) + 1 if history else None, bool(verbose)), forms, problem, limit
     )
-    task = task if any(banded) else with_first_order(task, boxes, is_default)
-    problem = task._problem(jax.ShapeDtypeStruct((variables.size,), dtype), None)
-    method = with_structure(task.settings.method, problem)
-    method.check(problem)
-    if method is task.settings.method:
-        return task
-    return replace(task, settings=replace(task.settings, method=method))
+    return without_derivatives(task) if is_first_order else task
 
 
 def as_warm_start(warm_start: Any, task: Task) -> Solution:
@@ -172,15 +180,16 @@ def as_warm_start(warm_start: Any, task: Task) -> Solution:
     warm_start = to_pairs(variables_only(warm_start))
     old = warm_start.multipliers
     given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
-    wanted = [task.programs[0].variables, *(program.output for program in task.programs)]
-    for (name, tree), layout in zip(given.items(), wanted, strict=True):
-        if (shapes := Layout.of(tree).shapes) != layout.shapes:
+    of_groups = (sum((term.layout.shapes for term in group), ()) for group in task.model.groups)
+    for (name, tree), wanted in zip(
+        given.items(), [task.model.variables.shapes, *of_groups], strict=True
+    ):
+        if (shapes := Layout.of(tree).shapes) != wanted:
             raise ValueError(
                 f"warm_start comes from a batch or another problem: its {name} has the shapes"
-                f" {shapes}, not {layout.shapes}. To reuse the point alone, pass its x as x0."
+                f" {shapes}, not {wanted}. To reuse the point alone, pass its x as x0."
             )
-    bands = sum(len(b.bands) for b in task.extensions.banded if b) if task.extensions else 0
-    if len(warm_start._bands) != bands:
+    if len(warm_start._bands) != len(task.model.searched):
         raise ValueError("warm_start has other bands. To reuse the point alone, pass its x as x0.")
     return warm_start
 

@@ -1,1 +1,6 @@
-"""The one loop: it steps a method, keeps the best point and the history, and says when to stop."""
+"""The driver. It owns the best point, the stopping rules, the history and the statuses."""
+
+from .loop import Outcome, Settings
+from .rounds import run
+
+__all__ = ["Outcome", "Settings", "run"]

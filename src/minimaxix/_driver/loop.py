@@ -1,4 +1,4 @@
-"""The loop: it steps a method until a point looks optimal, and then asks for a certificate."""
+"""The loop of steps: it steps a method until a point looks optimal, and then asks for a verdict."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,19 +10,16 @@ from jax import Array, lax
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
 from .._linalg.trees import select
-from .._methods.continuation import with_continuation
-from .._methods.protocol import Method
-from .._methods.sqp import QuasiNewton
+from .._methods.protocol import Method, checked_step
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
-from .._model.subset import Subset
-from .._optimality.check import Assessment, Finding, blank, completed
 from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
-from .measured import run_measured
-from .status import RUNNING, Status
-from .stopping import Progress, diagnose, failure, no_progress, track
+from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, blank
+from .._status import RUNNING, Status
+from .continuation import with_continuation
+from .stopping import Progress, failure, is_better, no_progress, track, with_faults_of_start
 from .verbose import print_step
 
 
@@ -42,29 +39,23 @@ class Trail(NamedTuple):
     x: Array
 
 
-class Candidate(NamedTuple):
-    """A point that a step has reported."""
+class Account(NamedTuple):
+    """The work and the history of a solve so far."""
 
-    x: Array
-    multipliers: Array
-    chosen: Array | None
-    value: Array
-    violation: Array
-    error: Array
-    is_feasible: Array
-
-
-class Carry(NamedTuple):
-    state: Any
-    latest: Candidate
-    best: Candidate
-    progress: Progress
-    status: Array  # of the failure that ends the solve, or RUNNING
-    is_promising: Array  # whether the latest point seems optimal
-    is_vanishing: Array  # whether F and some variables seem to tend to zero
     steps: Array
     evaluations: Array
     trail: Trail | None
+
+    @classmethod
+    def opened(cls, settings: Settings, x: Array) -> "Account":
+        trail = None
+        if settings.history_length is not None:
+            column = jnp.full(settings.history_length, jnp.nan, x.dtype)
+            trail = Trail(column, column, column, jnp.full((column.size, x.size), jnp.nan, x.dtype))
+        return cls(jnp.int32(0), jnp.zeros(3, jnp.int32), trail)
+
+    def charged(self, evaluations: Array) -> "Account":
+        return self._replace(evaluations=self.evaluations + evaluations)
 
 
 class Outcome(NamedTuple):
@@ -73,130 +64,126 @@ class Outcome(NamedTuple):
     point: Assessment
     status: Array
     cause: Array
-    steps: Array
-    evaluations: Array
-    trail: Trail | None
-    widths: tuple[Array, ...] | None = None  # of the softened problem that the multipliers solve
-    bands: Any = None  # what the exchange has found of each
+    account: Account
+    softness: Array | None = None  # of the kinks in the problem that the multipliers solve
+    states: Any = ()  # of the terms that search
 
 
-class _Round(NamedTuple):
-    carry: Carry
+class _Carry(NamedTuple):
+    state: Any
+    latest: Candidate
+    best: Candidate
+    progress: Progress
+    status: Array  # of the failure that ends the solve, or RUNNING
+    is_promising: Array  # whether the latest point seems optimal
+    is_vanishing: Array  # whether F and some variables seem to tend to zero
+    account: Account
+
+
+class _Judged(NamedTuple):
+    carry: _Carry
     point: Assessment
-    chosen: Array | None
+    candidate: Candidate
     is_final: Array
 
 
-def run(
-    settings: Settings, problem: Problem, x0: Array, max_steps: Array, is_cold: Array | None = None
-) -> Outcome:
-    """Solve a finite problem. If `is_cold`, its warm multipliers are ignored."""
-    if isinstance(settings.method, QuasiNewton):
-        point, status, cause, steps, counts, trail = run_measured(settings, problem, x0, max_steps)
-        return Outcome(point, status, cause, steps, counts, trail and Trail(*trail))
-    x0 = problem.clip(x0)
-    settings = replace(settings, method=with_continuation(settings.method, problem))
-    # Where a variable is this small, F cannot have noticed it at the start.
-    faint = jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(x0), 1)
-    first_size = jnp.max(jnp.abs(x0), initial=1)
+class _Run(NamedTuple):
+    """What stays the same from step to step."""
 
-    def is_stepping(carry: Carry) -> Array:
-        return (carry.status == RUNNING) & ~carry.is_promising & ~carry.is_vanishing
-
-    def advance(carry: Carry) -> Carry:
-        now = replace(problem, live=is_stepping(carry))
-        return _advance(settings, now, carry, max_steps, faint, first_size)
-
-    def step_and_certify(old: _Round) -> _Round:
-        now = replace(problem, live=~old.is_final)
-        return _certify(settings, now, lax.while_loop(is_stepping, advance, old.carry), faint)
-
-    carry = _begin(settings, problem, x0, is_cold)
-    first = _Round(
-        carry, blank(problem, x0, carry.best.multipliers), carry.best.chosen, jnp.array(False)
-    )
-    carry, point, chosen, _ = lax.while_loop(lambda old: ~old.is_final, step_and_certify, first)
-    point, trail = completed(problem, point, chosen), carry.trail
-    if trail is not None:  # a success ends the history with the certified point
-        last = jnp.where(carry.status == Status.CONVERGED, carry.steps, trail.value.size)
-        trail = _recorded(trail, last, point)
-    status, cause = diagnose(problem, point, carry.progress, carry.status)
-    widths = settings.method._softening_widths(carry.state, problem, point.x)
-    return Outcome(point, status, cause, carry.steps, carry.evaluations, trail, widths)
+    method: Method
+    verdict: Verdict
+    verbose: bool
+    first_step: Array
+    last_step: Array
+    first_size: Array
+    negligible: Array  # where a variable is this small, F cannot have noticed it at the start
 
 
-def _begin(settings: Settings, problem: Problem, x: Array, is_cold: Array | None) -> Carry:
-    method, unknown, no = settings.method, jnp.full((), jnp.nan, x.dtype), jnp.array(False)
-    count = method.chosen_count(problem)
-    chosen = None if count is None else jnp.zeros(count, jnp.int32)
-    multipliers = jnp.zeros(Subset.of(problem, chosen).n_rows, x.dtype)
-    nothing = Candidate(x, multipliers, chosen, unknown, unknown, unknown, no)
-    trail = None
-    if settings.history_length is not None:
-        column = jnp.full(settings.history_length, unknown)
-        trail = Trail(column, column, column, jnp.full((column.size, x.size), unknown))
-    given = lambda: method.init(problem, x)
-    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
-    return Carry(
-        state=given() if is_cold is None else lax.cond(is_cold, cold, given),
-        latest=nothing,
-        best=nothing,
-        progress=no_progress(x.dtype),
-        status=jnp.int32(RUNNING),
-        is_promising=no,
-        is_vanishing=no,
-        steps=jnp.int32(-1),
-        evaluations=method.initial_evaluations(problem).packed(),
-        trail=trail,
-    )
-
-
-def _advance(
+def solve_finite(
     settings: Settings,
     problem: Problem,
-    carry: Carry,
-    max_steps: Array,
-    faint: Array,
-    first_size: Array,
-) -> Carry:
-    """Estimate the error at the point that the method holds, while it steps on to the next."""
-    state, report = settings.method.step(problem, carry.state)
-    (point, spent), steps = _estimate(problem, report), carry.steps + 1
-    progress = track(problem, carry.progress, point)
-    status = failure(
-        settings.method, problem, report, point, progress, steps, max_steps, first_size
-    )
+    x0: Array,
+    account: Account,
+    last_step: Array,
+    is_cold: Array | None = None,
+) -> Outcome:
+    """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
+    x0, method = problem.clip(x0), with_continuation(settings.method, problem)
+    sizes, steps = jnp.maximum(jnp.abs(x0), 1), (account.steps, last_step)
+    negligible = jnp.sqrt(problem.tol) * sizes
+    run = _Run(method, method._verdict(), settings.verbose, *steps, jnp.max(sizes), negligible)
 
-    is_feasible = point.infeasibility <= problem.tol
-    latest = Candidate(
-        point.x,
-        point.multipliers[: carry.best.multipliers.size],
-        report.chosen,
-        point.value,
-        point.violation,
-        point.error,
-        is_feasible,
+    def is_stepping(carry: _Carry) -> Array:
+        return (carry.status == RUNNING) & ~carry.is_promising & ~carry.is_vanishing
+
+    def step_and_judge(old: _Judged) -> _Judged:
+        advance = lambda carry: _advance(run, replace(problem, live=is_stepping(carry)), carry)
+        carry = lax.while_loop(is_stepping, advance, old.carry)
+        return _judge(run, replace(problem, live=~old.is_final), carry)
+
+    first = _begin(run, problem, x0, account, is_cold)
+    carry, point, returned, _ = lax.while_loop(lambda old: ~old.is_final, step_and_judge, first)
+    method._finish(carry.state)
+    ending = Ending(carry.status, returned, carry.latest, carry.progress.was_sloped)
+    point, status, cause = run.verdict.conclude(problem, point, ending)
+    status, cause = with_faults_of_start(problem, point, carry.progress, status, cause)
+    account = carry.account
+    if account.trail is not None:  # a success ends the history with the certified point
+        last = jnp.where(carry.status == Status.CONVERGED, account.steps, account.trail.value.size)
+        account = account._replace(trail=_recorded(account.trail, last, point))
+    return Outcome(point, status, cause, account, run.verdict.softness(returned))
+
+
+def _begin(run: _Run, problem: Problem, x: Array, account: Account, is_cold: Any) -> _Judged:
+    method, no, count = run.method, jnp.array(False), run.method.chosen_count(problem)
+    chosen = None if count is None else jnp.zeros(count, jnp.int32)
+    point = blank(x, jnp.zeros(problem.restricted(chosen).n_rows, x.dtype))
+    unknown, evidence = point.value, run.verdict.no_evidence(point)
+    nothing = Candidate(x, unknown, unknown, unknown, no, point.multipliers, chosen, evidence)
+    given = lambda: method.init(problem, x)
+    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
+    state = given() if is_cold is None else lax.cond(is_cold, cold, given)
+    spent = account.evaluations + method.initial_evaluations(problem).packed()
+    account = Account(account.steps - 1, spent, account.trail)  # the first report is on the start
+    carry = _Carry(
+        state, nothing, nothing, no_progress(x.dtype), jnp.int32(RUNNING), no, no, account
     )
-    keep = (steps == 0) | (status == Status.UNBOUNDED) | _is_better(latest, carry.best, point.noise)
-    is_vanishing = jnp.abs(point.value) <= problem.tol * progress.largest_value
-    is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= faint)) | (point.value == 0)
-    # Rounding can keep the estimate from settling, so the point of a stall gets its certificate.
-    enough = jnp.where(status == Status.STALLED, jnp.sqrt(problem.tol), problem.tol)
+    return _Judged(carry, point, nothing, no)
+
+
+def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
+    """Estimate the error at the point that the method holds, while it steps on to the next."""
+    state, report = checked_step(run.method, problem, carry.state)
+    (point, spent), steps, tol = _estimate(problem, report), carry.account.steps + 1, problem.tol
+    progress, is_first = track(problem, carry.progress, point), steps == run.first_step
+    is_idle, is_late = progress.idle > run.method.patience, steps >= run.last_step
+    status = failure(problem, report, point, run.first_size, is_first, is_idle, is_late)
+
+    measures = point.value, point.violation, point.error, point.infeasibility <= tol
+    multipliers = point.multipliers[: carry.best.multipliers.size]
+    latest = Candidate(point.x, *measures, multipliers, report.chosen, report.evidence)
+    keep = is_first | (status == Status.UNBOUNDED) | is_better(latest, carry.best, point.noise)
+    is_vanishing = jnp.abs(point.value) <= tol * progress.largest_value
+    is_vanishing &= jnp.any((point.x != 0) & (jnp.abs(point.x) <= run.negligible)) | (
+        point.value == 0
+    )
+    # Rounding can keep the estimate from settling, so the point of a stall gets a verdict too.
+    enough = jnp.where(status == Status.STALLED, jnp.sqrt(tol), tol)
     may_be_minimum = ~jnp.asarray(report.saddle)
-    if settings.verbose:
-        system = settings.method._system()
-        print_step(problem.live, steps, point.value, point.violation, point.error, *system)
-    return Carry(
+    if run.verbose:
+        print_step(
+            problem.live, steps - run.first_step, *measures[:3], *run.method._system(problem)
+        )
+    trail = carry.account.trail and _recorded(carry.account.trail, steps, point)
+    return _Carry(
         state=state,
         latest=latest,
         best=select(keep, latest, carry.best),
         progress=progress,
         status=status,
         is_promising=(point.error <= enough) & may_be_minimum,
-        is_vanishing=is_vanishing & may_be_minimum,
-        steps=steps,
-        evaluations=carry.evaluations + spent,
-        trail=carry.trail and _recorded(carry.trail, steps, point),
+        is_vanishing=is_vanishing & may_be_minimum & run.verdict.takes_any_point,
+        account=Account(steps, carry.account.evaluations + spent, trail),
     )
 
 
@@ -207,36 +194,27 @@ def _recorded(trail: Trail, step: Array, point: Estimate | Assessment) -> Trail:
 
 def _estimate(problem: Problem, report: Report) -> tuple[Estimate, Array]:
     """The estimate for a report, and the evaluations that the step and the estimate have made."""
-    spent = report.evaluations.packed()
+    spent, given = report.evaluations.packed(), report.jacobian
     if report.estimate is not None:
         return report.estimate, spent
     products = MatrixFreeSystem(problem, report.x, report.multipliers)
-    jacobian = (
-        DenseJacobian(report.jacobian) if isinstance(report.jacobian, Array) else report.jacobian
-    )
+    jacobian = DenseJacobian(given) if isinstance(given, Array) else given or products
     curvature = products.curvature if report.curvature is None else report.curvature
-    spent += Evaluations(0, int(jacobian is None), int(report.curvature is None)).packed()
-    given = report.x, report.rows, report.multipliers
-    return estimate(problem, *given, jacobian or products, curvature), spent
+    spent += Evaluations(0, int(given is None), int(report.curvature is None)).packed()
+    return estimate(problem, report.x, report.rows, report.multipliers, jacobian, curvature), spent
 
 
-def _certify(
-    settings: Settings,
-    problem: Problem,
-    carry: Carry,
-    faint: Array,
-) -> _Round:
-    """Check the latest point, or its limit, or at the end the best point."""
+def _judge(run: _Run, problem: Problem, carry: _Carry) -> _Judged:
+    """Judge the latest point, or its limit, or at the end the best point."""
     has_failed, tol = carry.status != RUNNING, problem.tol
     is_last = has_failed & ~carry.is_promising
     is_limit = ~has_failed & ~carry.is_promising
     seen = select(is_last, carry.best, carry.latest)
-    x = jnp.where(is_limit, _limit(problem, seen.x, faint), seen.x)
-    given = Subset.of(problem, seen.chosen), x, seen.multipliers, has_failed
-    point, passes = settings.method._certificate(carry.state, seen.error, *given)
+    if run.verdict.takes_any_point:
+        seen = seen._replace(x=jnp.where(is_limit, _limit(problem, seen.x, run.negligible), seen.x))
+    point, spent = run.verdict.assess(problem, seen, has_failed)
 
-    is_optimal = point.finding == Finding.OPTIMAL
-    is_optimal &= jnp.where(
+    is_optimal = point.is_optimal & jnp.where(
         is_limit, point.value <= seen.value + tol * point.scale, seen.error <= jnp.sqrt(tol)
     )
     status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
@@ -244,25 +222,16 @@ def _certify(
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),
     )
-    no, spent = jnp.array(False), carry.evaluations + passes
-    carry = carry._replace(status=status, is_promising=no, is_vanishing=no, evaluations=spent)
-    return _Round(carry, point, seen.chosen, is_optimal | is_last)
+    no, account = jnp.array(False), carry.account.charged(spent)
+    carry = carry._replace(status=status, is_promising=no, is_vanishing=no, account=account)
+    return _Judged(carry, point, seen, is_optimal | is_last)
 
 
-def _limit(problem: Problem, x: Array, faint: Array) -> Array:
-    """x with its faint entries at zero. Relative to an optimum of zero, no other point is near."""
-    scaled = lambda size: jnp.where(jnp.abs(x) <= faint, problem.clip(size * jnp.sign(x)) + 0.0, x)
+def _limit(problem: Problem, x: Array, negligible: Array) -> Array:
+    """x with its negligible entries at zero. Relative to an optimum of zero, no other x is near."""
+    is_small = jnp.abs(x) <= negligible
+    scaled = lambda size: jnp.where(is_small, problem.clip(size * jnp.sign(x)) + 0.0, x)
     at_zero, beside = scaled(0.0), scaled(smallest_slack(problem))
     if problem.has_bounds or not problem.has_roots:
         return beside if problem.has_bounds else at_zero
     return jnp.where(jnp.any(jnp.isnan(problem.rounding(at_zero))), beside, at_zero)
-
-
-def _is_better(new: Candidate, old: Candidate, noise: Array) -> Array:
-    """Feasible points rank by value, and ahead of the others, which rank by violation."""
-    is_level = (new.value <= old.value + noise) & ~(new.error > old.error)
-    is_lower = (new.value < old.value - noise) | is_level
-    is_nearer = ~old.is_feasible & (new.violation <= old.violation)
-    return jnp.where(new.is_feasible, ~old.is_feasible | is_lower, is_nearer) & ~jnp.isnan(
-        new.error
-    )

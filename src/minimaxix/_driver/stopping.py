@@ -1,4 +1,4 @@
-"""When a solve ends, and why."""
+"""When a solve ends, and which of its points is the best."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import staging
-from .._methods.protocol import Method
 from .._model.problem import Problem
-from .._optimality.check import Assessment, Finding
 from .._optimality.estimate import Estimate
-from .._optimality.kinks import is_at_kink
 from .._optimality.report import Report
-from .status import RUNNING, Cause, Status
+from .._optimality.verdict import Assessment, Candidate, first_of
+from .._status import RUNNING, Cause, Status
 
 # A step makes progress if it brings the least error or the violation below these shares of it.
 _ERROR_FALL, _VIOLATION_FALL = 0.9, 0.999
@@ -54,96 +52,65 @@ def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
         last_violation=point.violation,
         least_error=jnp.fmin(point.error, old.least_error),
         idle=jnp.where(moving, 0, old.idle + 1),
-        was_sloped=old.was_sloped | (point.variation > 0),
+        was_sloped=old.was_sloped | point.is_sloped,
     )
 
 
 @staging.inlined
 def failure(
-    method: Method,
     problem: Problem,
     report: Report,
     point: Estimate,
-    progress: Progress,
-    steps: Array,
-    max_steps: Array,
     first_size: Array,
+    is_first: Array,
+    is_idle: Array,
+    is_late: Array,
 ) -> Array:
     """The status if the solve must end here, and otherwise `RUNNING`."""
-    has_fled = jnp.max(jnp.abs(point.x)) > _FAR[jnp.finfo(problem.dtype).bits] * first_size
+    is_far = jnp.max(jnp.abs(point.x)) > _FAR[jnp.finfo(problem.dtype).bits] * first_size
     fall = jnp.maximum(_STEADY_FALL * -point.value, _CLEAR_OF_NOISE * point.noise)
-    is_falling = has_fled & (point.descent > fall)
+    is_falling = is_far & (point.descent > fall)
     is_falling |= point.value < -(jnp.finfo(problem.dtype).max ** _NEAR_OVERFLOW)
-    is_idle = progress.idle > method.patience
     conditions = {
-        Status.NONFINITE: (steps == 0) & ~jnp.isfinite(point.measures.gap + jnp.sum(0 * point.x)),
+        Status.NONFINITE: is_first & ~point.is_finite,
         Status.UNBOUNDED: is_falling & (point.value < 0) & point.is_nearly_feasible,
         Status.INFEASIBLE: (point.infeasibility > problem.tol) & report.infeasible,
-        Status.STALLED: report.stalled | report.too_narrow | is_idle | _are_crossed(problem),
-        Status.MAX_STEPS: steps >= max_steps,
+        Status.STALLED: report.stalled | is_idle | _are_crossed(problem),
+        Status.MAX_STEPS: is_late,
     }
-    return _first(conditions, RUNNING)
+    status = first_of(conditions, RUNNING)
+    if report.status is None:
+        return status
+    return jnp.where(report.status == RUNNING, status, report.status)
+
+
+def is_better(new: Candidate, old: Candidate, noise: Array | float = 0) -> Array:
+    """Feasible points rank by value, and ahead of the others, which rank by violation."""
+    is_level = (new.value <= old.value + noise) & ~(new.error > old.error)
+    is_lower = ~old.is_feasible | (new.value < old.value - noise) | is_level
+    is_nearer = ~old.is_feasible & (new.violation <= old.violation)
+    return jnp.where(new.is_feasible, is_lower, is_nearer) & ~jnp.isnan(new.error)
 
 
 @staging.inlined
-def diagnose(
-    problem: Problem, point: Assessment, progress: Progress, status: Array
+def with_faults_of_start(
+    problem: Problem, point: Assessment, progress: Progress, status: Array, cause: Array
 ) -> tuple[Array, Array]:
-    """The final status at the point that is returned, and the `Cause` for its message."""
-    stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
-    gave_up = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    unassessed = jnp.isnan(progress.least_error) & (status != Status.CONVERGED)
-    crossed = _are_crossed(problem)
-    overrides = {
-        Status.INFEASIBLE: crossed,
-        Status.NONFINITE: unassessed,
-        Status.FLAT: stopped & _is_flat(problem, point, progress),
-    }
-    is_finite = lambda part: jnp.all(jnp.isfinite(part))
-    f, c, h = problem.split(point.rows)
-    causes = {
-        Cause.CROSSED_BOUNDS: crossed,
-        Cause.X0: unassessed & ~is_finite(point.x),
-        Cause.FUN: unassessed & ~is_finite(f),
-        Cause.INEQ: unassessed & ~is_finite(c),
-        Cause.EQ: unassessed & ~is_finite(h),
-        Cause.DERIVATIVE: unassessed,
-        Cause.BANDWIDTH: point.finding == Finding.INCOMPLETE,
-        **_kinks(problem, point, gave_up),
-        Cause.PRECISION: gave_up & (point.finding == Finding.UNRESOLVED),
-        Cause.SADDLE: (status == Status.STALLED) & (point.finding == Finding.SADDLE),
-    }
-    # A solve can also end near a kink, by stepping to and fro across it.
-    is_kinked = gave_up & any(program.has_kinks for program in problem.programs)
-    return _first(overrides, status), _first(causes, int(Cause.KINK) * is_kinked)
+    """The status and its cause, unless the solve could not start."""
+    is_unassessed = jnp.isnan(progress.least_error) & (status != Status.CONVERGED)
+    is_unassessed &= status != Status.STOPPED
+    culprit = first_of(nonfinite_parts(problem, point.x, point.rows), Cause.DERIVATIVE)
+    cause, crossed = jnp.where(is_unassessed, culprit, cause), _are_crossed(problem)
+    status = first_of({Status.INFEASIBLE: crossed, Status.NONFINITE: is_unassessed}, status)
+    return status, first_of({Cause.CROSSED_BOUNDS: crossed}, cause)
 
 
-def _kinks(problem: Problem, point: Assessment, gave_up: Array) -> dict[Cause, Array]:
-    """The likeliest operation to make a kink, if there is any, and whether x lies on one."""
-    suspects = {
-        Cause.SPECTRUM: any(program.uses("eigh", "eig", "svd") for program in problem.programs),
-        Cause.KINK: any(program.has_kinks for program in problem.programs),
-        Cause.ROOT: any(program.uses("sqrt") for program in problem.programs),
-    }
-    likeliest = [cause for cause, is_used in suspects.items() if is_used][:1]
-    return {cause: is_at_kink(problem, point, gave_up) for cause in likeliest}
-
-
-def _is_flat(problem: Problem, point: Assessment, progress: Progress) -> Array:
-    """Whether a point without slope is a plateau that hides lower values, and not a floor."""
-    fun = problem.programs[0]
-    # A level objective under constraints is the usual way to ask for a feasible point.
-    suspect = fun.compares or problem.n_rows == problem.n_components
-    return (point.variation == 0) & (fun.rounds | (suspect & ~progress.was_sloped))
+def nonfinite_parts(problem: Problem, x: Array, rows: Array) -> dict[Cause, Array]:
+    causes = zip(
+        (Cause.X0, Cause.FUN, Cause.INEQ, Cause.EQ), (x, *problem.split(rows)), strict=True
+    )
+    return {cause: ~jnp.all(jnp.isfinite(part)) for cause, part in causes}
 
 
 def _are_crossed(problem: Problem) -> Array | bool:
     return problem.has_bounds and ~jnp.all(jnp.less_equal(*problem.bounds()))
-
-
-def _first(conditions: dict[Any, Any], otherwise: Any) -> Array:
-    """The first key whose condition holds."""
-    code = jnp.int32(otherwise)
-    for key, condition in reversed(conditions.items()):
-        code = code if condition is False else jnp.where(condition, jnp.int32(key), code)
-    return code

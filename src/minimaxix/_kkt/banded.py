@@ -1,96 +1,77 @@
-"""The system of a chain whose bandwidth is declared, in memory linear in n."""
+"""The factorisation of a matrix whose entries lie near its diagonal, in some order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linalg.banded import BandedFactor, banded_product
-from .._linalg.stacks import cut, join
-from .._model.chain import FullRows, LocalRows, hessian_band, rows_of
-from .._model.problem import Problem
-from .bordered import BorderedFactor
-from .protocol import Form
+from .._linalg.banded import BandedFactor
+from .._linalg.sparse import take
+from .patterns import Patterns
+from .protocol import SparseFactor
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class BandedSystem:
-    """The Jacobian of the rows, and the band of the Hessian of the Lagrangian, at one point.
+@dataclass(frozen=True, eq=False)
+class Banded:
+    """A `Factoriser` that stores diagonal after diagonal.
 
     Attributes:
-        blocks: The Jacobians of `fun`, `ineq` and `eq`.
-        mirrors: For each, `None` or the factors with which its rows are repeated.
-        rows: The rows.
-        hessian: The band of the Hessian.
-        is_incomplete: Whether the band misses an entry, so that the system is wrong.
+        order: Of the variables, or `None` for their own.
     """
 
-    blocks: tuple[FullRows | LocalRows, ...]
-    mirrors: tuple[Array | None, ...]
-    rows: Array
-    hessian: Array
-    is_incomplete: Array
+    n: int
+    width: int
+    order: np.ndarray | None = None
+
+    name: ClassVar[str] = "banded"
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, multipliers: Array, bandwidth: int) -> "BandedSystem":
-        bandwidth = min(bandwidth, x.size - 1)
-        found = (rows_of(problem, index, x, bandwidth) for index in range(3))
-        blocks, too_wide = zip(*found, strict=True)
-        first = cls(blocks, problem.mirrors, problem.rows(x), x, jnp.any(jnp.stack(too_wide)))
-        slopes = first.pull_size(jnp.abs(multipliers))
-        band, is_wider = hessian_band(problem, x, multipliers, bandwidth, slopes)
-        return replace(first, hessian=band, is_incomplete=first.is_incomplete | is_wider)
+    def plan(cls, patterns: Patterns) -> Self:
+        return cls(patterns.coupling.shape[0], patterns.bandwidth, patterns.order)
 
     @property
-    def curvature(self) -> Array:
-        return self.hessian[0]
+    def size(self) -> int:
+        return (self.width + 1) * self.n
 
-    def push(self, direction: Array) -> Array:
-        parts = []
-        for block, mirror in zip(self.blocks, self.mirrors, strict=True):
-            rates = block.push(direction)
-            parts += [rates] if mirror is None else [rates, mirror * rates]
-        return join(parts)
+    @property
+    def operations(self) -> float:
+        return float(self.n) * self.width**2
 
-    def pull(self, multipliers: Array) -> Array:
-        pairs = zip(self.blocks, self._per_block(multipliers), strict=True)
-        return jnp.asarray(sum(block.pull(part) for block, part in pairs if part.size))
+    @property
+    def terms(self) -> int:
+        return self.width + 1
 
-    def bend(self, direction: Array) -> Array:
-        return banded_product(self.hessian, direction)
+    def describe(self) -> str:
+        return f"banded, with a bandwidth of {self.width} after reordering"
 
-    def push_size(self, sizes: Array) -> Array:
-        return self._absolute().push(sizes)
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self.order is not None:
+            rows, columns = np.argsort(self.order)[np.stack([rows, columns])]
+        return np.abs(rows - columns) * self.n + np.minimum(rows, columns)
 
-    def pull_size(self, multipliers: Array) -> Array:
-        return self._absolute().pull(multipliers)
+    def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> SparseFactor:
+        diagonals, order = entries.reshape(self.width + 1, -1), self.order
+        if order is not None:
+            diagonal, dense_rows = take(diagonal, order), dense_rows[:, order]
+        diagonals = jnp.concatenate([diagonals[:1] + diagonal[None, :], diagonals[1:]])
+        factor = BandedFactor.of(diagonals, dense_rows)
+        return (
+            factor
+            if order is None
+            else _Reordered(factor, order, np.argsort(order).astype(np.int32))
+        )
 
-    def bend_size(self, sizes: Array) -> Array:
-        return banded_product(jnp.abs(self.hessian), sizes)
 
-    def factor(self, form: Form) -> BorderedFactor:
-        gram, dense_rows = jnp.zeros_like(self.hessian), [self.hessian[:0]]
-        weights = self._absolute()._per_block(form.weights)
-        for block, part in zip(self.blocks, weights, strict=True):
-            if isinstance(block, LocalRows):
-                gram += block.gram(part)
-            else:
-                dense_rows.append(jnp.sqrt(part)[:, None] * block.entries)
-        band, sizes = self.hessian + gram, len(gram) * (gram[0] + jnp.abs(self.hessian[0]))
-        factor_with = lambda added: BandedFactor.of(band.at[0].add(added), join(dense_rows))
-        return BorderedFactor.of(self, form, sizes, factor_with)
+class _Reordered(NamedTuple):
+    factor: BandedFactor
+    order: Any
+    place: Any
 
-    def _absolute(self) -> "BandedSystem":
-        blocks = tuple(block.absolute() for block in self.blocks)
-        return replace(self, blocks=blocks, mirrors=jax.tree.map(jnp.abs, self.mirrors))
+    @property
+    def is_valid(self) -> Array:
+        return self.factor.is_valid
 
-    def _per_block(self, stacked: Array) -> list[Array]:
-        """One entry for each output of the three functions, from one for each row."""
-        pairs = list(zip(self.blocks, self.mirrors, strict=True))
-        lengths = [block.size * (1 if mirror is None else 2) for block, mirror in pairs]
-        return [
-            part if mirror is None else part[: block.size] + mirror * part[block.size :]
-            for (block, mirror), part in zip(pairs, cut(stacked, *lengths[:2]), strict=True)
-        ]
+    def solve(self, vector: Array) -> Array:
+        return take(self.factor.solve(take(vector, self.order)), self.place)

@@ -6,7 +6,7 @@ complement of the border are.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from .._linalg import staging
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.products import matvec, vecmat
 from .matrix_free import solve_by_products
-from .protocol import Form, Move, System
+from .protocol import Form, Move, SparseFactor, System
 
 # Conjugate gradients that win back what the rounding allowance took. More seldom save a step.
 _REFINEMENTS = 20
@@ -25,19 +25,10 @@ _UNNOTICED = 1e-4
 _SCHUR_ROUNDINGS = 8
 
 
-class Inner(Protocol):
-    """A factor of K without its border. For a dense variable it holds only a positive pivot."""
-
-    @property
-    def is_valid(self) -> Array: ...
-
-    def solve(self, vector: Array) -> Array: ...
-
-
 class BorderedFactor(NamedTuple):
     """A factorisation of K plus its rounding, and what it takes to iterate towards K itself."""
 
-    inner: Inner
+    inner: SparseFactor
     responses: Array  # for each unknown of the border, how x follows a unit rise in it
     of_border: Array  # the inverse factor of the Schur complement
     system: System
@@ -51,8 +42,8 @@ class BorderedFactor(NamedTuple):
         system: System,
         form: Form,
         sizes: Array,
-        factor_with: Callable[[Array], Inner],
-        border: Any = (),
+        factor_with: Callable[[Array], SparseFactor],
+        border: Any,
     ) -> "BorderedFactor":
         """Factor K, given the factor of its sparse terms and dense rows plus any diagonal.
 
@@ -70,7 +61,9 @@ class BorderedFactor(NamedTuple):
             if not len(border):
                 return inner.solve(system.pull(form.weights * given[0]))
             unit = (jnp.arange(n) == given[1]).astype(sizes.dtype)
-            force = system.pull(form.weights * (given[0] - system.push(unit))) - system.bend(unit)
+            force = system.pull(
+                form.weights * (given[0] - system.push(unit))
+            ) - system.hessian_product(unit)
             return unit + inner.solve(force.at[border].set(0))
 
         def of_border() -> tuple[Array, Array]:
@@ -78,8 +71,8 @@ class BorderedFactor(NamedTuple):
             # The Schur complement is the energy that is left once x has followed the border. As a
             # difference, it would be lost in the rounding of the rows with large weights.
             rates = staging.map_loop(system.push, responses) - ties
-            bending = staging.map_loop(lambda y: system.bend(y) + added * y, responses)
-            schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, bending)
+            curving = staging.map_loop(lambda y: system.hessian_product(y) + added * y, responses)
+            schur = _inner(rates * form.weights[None, :], rates) + _inner(responses, curving)
             floor = _SCHUR_ROUNDINGS * eps * jnp.diagonal(schur)
             anchors = jnp.pad(form.anchors, (0, len(border)))
             return responses, inverse_factor(schur + jnp.diag(anchors + floor))

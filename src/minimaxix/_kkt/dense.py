@@ -23,6 +23,8 @@ DENSE_LIMIT = 10_000
 _ROUNDINGS = 2
 # Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
 _CHOLESKY_ERROR = 1e-2
+# From this many operations, forming K takes longer than a few more kernels do to launch.
+_COSTLY = 1e6
 
 
 @jax.tree_util.register_dataclass
@@ -54,10 +56,9 @@ class DenseSystem(DenseJacobian):
     @classmethod
     def at(cls, problem: Problem, x: Array, multipliers: Array) -> "DenseSystem":
         rows, jacobian, hessian = problem.derivatives(x, multipliers)
-        counts = [1 if mirror is None else 2 for mirror in problem.mirrors]
-        copies = tuple((len(p) // k, k) for p, k in zip(problem.split(rows), counts, strict=True))
-        is_worthwhile = problem.is_costly and max(counts) > 1
-        return cls(jacobian, rows, hessian, copies if is_worthwhile else ())
+        cones, is_costly = problem.cones, problem.n**2 * problem.n_rows > _COSTLY
+        copies = tuple(zip(cones.sizes, cones.copies, strict=True))
+        return cls(jacobian, rows, hessian, copies if is_costly and max(cones.copies) > 1 else ())
 
     @property
     def curvature(self) -> Array:
@@ -67,10 +68,10 @@ class DenseSystem(DenseJacobian):
     def is_incomplete(self) -> bool:
         return False
 
-    def bend(self, direction: Array) -> Array:
+    def hessian_product(self, direction: Array) -> Array:
         return matvec(self.hessian, direction)
 
-    def bend_size(self, sizes: Array) -> Array:
+    def hessian_product_size(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.hessian), sizes)
 
     @staging.traced_once

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,16 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from .._model.host import call_host
-from .._tracing.sparsity import Sets
+from .._host import call_host
+from .._tracing.sparsity import Sets, TooDenseError
+from .patterns import Patterns
+
+# Up to this bandwidth no other order saves what the calls to the host would cost.
+NARROW = 24
+# A factorisation of this many operations takes minutes, which is too long for the many of a solve.
+_MOST_OPERATIONS = 2e11
+# The parts of a doubtful matrix: the first, their growth, and the work that shows a trend.
+_FIRST_PART, _PART_GROWTH, _TELLING = 2000, 1.25, 1e9
 
 
 def is_installed() -> bool:
@@ -33,12 +41,28 @@ class _Workspace:
 
 
 class General:
-    """The matrix B + R'R is factored as [[B, R'], [R, -I]], so that R fills nothing.
+    """A `Factoriser`. B + R'R is factored as [[B, R'], [R, -I]], so that R fills nothing.
 
     The sum is positive definite if and only if that has just as many negative pivots as R has rows.
     """
 
-    name = "sparse"
+    name: ClassVar[str] = "sparse"
+
+    @classmethod
+    def plan(cls, patterns: Patterns) -> Self | None:
+        """qdldl tells its fill only by factoring, so the work for growing parts is extrapolated."""
+        if patterns.bandwidth <= NARROW or not is_installed():
+            return None
+        n, size, last = patterns.coupling.shape[0], _FIRST_PART, np.inf
+        order = np.arange(n) if patterns.order is None else patterns.order
+        while float(n) * patterns.bandwidth**2 > _MOST_OPERATIONS and size < n:
+            part = order[-size:]
+            work = cls(patterns.coupling[part][:, part], 0).operations + size
+            power = np.clip(np.log(work) - np.log(last), 0, None) / np.log(_PART_GROWTH)
+            if work > _TELLING and work * (n / size) ** min(power, 3) > _MOST_OPERATIONS:
+                raise TooDenseError
+            size, last = int(_PART_GROWTH * size), work
+        return cls(patterns.coupling, patterns.dense_rows.size)
 
     def __init__(self, coupling: Sets, n_dense: int):
         self._n, self._n_dense = coupling.shape[0], n_dense

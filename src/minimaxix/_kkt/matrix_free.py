@@ -33,7 +33,7 @@ class MatrixFreeSystem:
     @property
     def curvature(self) -> Array:
         size = jnp.maximum(jnp.abs(self.x), self.problem.typical)
-        return self.bend_size(size) / size
+        return self.hessian_product_size(size) / size
 
     @property
     def is_incomplete(self) -> bool:
@@ -45,7 +45,7 @@ class MatrixFreeSystem:
     def pull(self, multipliers: Array) -> Array:
         return self.problem.gradient(self.x, multipliers)
 
-    def bend(self, direction: Array) -> Array:
+    def hessian_product(self, direction: Array) -> Array:
         product = self.problem.hessian_product(self.x, self.multipliers, direction)
         return jnp.where(jnp.isfinite(product), product, 0)
 
@@ -55,8 +55,8 @@ class MatrixFreeSystem:
     def pull_size(self, multipliers: Array) -> Array:
         return _probed(self.pull, multipliers)
 
-    def bend_size(self, sizes: Array) -> Array:
-        return _probed(self.bend, sizes)
+    def hessian_product_size(self, sizes: Array) -> Array:
+        return _probed(self.hessian_product, sizes)
 
     def factor(self, form: Form) -> "IterativeFactor":
         of_x = self.curvature + self.pull_size(jnp.sqrt(form.weights)) ** 2
@@ -108,8 +108,8 @@ def solve_by_products(
         return jnp.concatenate(parts)
 
     def times(move: Array) -> Array:
-        bending = system.bend(move[:n]) + form.diagonal * move[:n]
-        return gathered(bending, form.anchors * move[n:], form.weights * rates(move))
+        curving = system.hessian_product(move[:n]) + form.diagonal * move[:n]
+        return gathered(curving, form.anchors * move[n:], form.weights * rates(move))
 
     right = gathered(*forces)
     move, left = conjugate_gradients(times, precondition, right, most, lambda d: suffices(d, right))

@@ -7,11 +7,13 @@ With A = [J, -ties'] the Jacobian of the rows less their levels, all three solve
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
 from jax import Array
 
 from .._model.problem import Problem
+from .patterns import Patterns
 
 
 class Form(NamedTuple):
@@ -78,10 +80,10 @@ class System(Jacobian, Protocol):
     def is_incomplete(self) -> Array | bool:
         """Whether J or H has entries that this kind of system cannot hold."""
 
-    def bend(self, direction: Array) -> Array:
+    def hessian_product(self, direction: Array) -> Array:
         """`H @ direction`."""
 
-    def bend_size(self, sizes: Array) -> Array:
+    def hessian_product_size(self, sizes: Array) -> Array:
         """`abs(H) @ sizes`, or an estimate of it."""
 
     def factor(self, form: Form) -> Factor: ...
@@ -89,3 +91,43 @@ class System(Jacobian, Protocol):
 
 # From a problem, a point and multipliers.
 Linearise = Callable[[Problem, Array, Array], System]
+
+
+class SparseFactor(Protocol):
+    """A factor of K without its border, as a pytree. For a dense variable it holds only a pivot."""
+
+    @property
+    def is_valid(self) -> Array:
+        """Whether the matrix is positive definite."""
+
+    def solve(self, vector: Array) -> Array: ...
+
+
+class Factoriser(Protocol):
+    """A plan to factor the matrices of one pattern. `choice.FACTORISERS` lists the kinds."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def plan(cls, patterns: Patterns) -> Self | None:
+        """The plan for `patterns.coupling`, or `None` if this kind does not suit it."""
+
+    @property
+    def size(self) -> int:
+        """How many entries it stores."""
+
+    @property
+    def operations(self) -> float:
+        """The cost of one factorisation. The cheapest plan wins."""
+
+    @property
+    def terms(self) -> int:
+        """The most terms in the sum for a pivot, which sets its rounding."""
+
+    def describe(self) -> str: ...
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where it stores these entries. An entry and its transpose share a place."""
+
+    def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> SparseFactor:
+        """Factor the stored matrix plus `diag(diagonal) + dense_rows' dense_rows`."""

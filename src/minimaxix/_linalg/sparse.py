@@ -47,6 +47,16 @@ class SparseMatrix(NamedTuple):
         table_columns[place[fits], rows[fits]] = columns[fits]
         return cls(table, table_columns, sources[..., ~fits], columns[~fits], rows[~fits])
 
+    @classmethod
+    def of_table(cls, entries: Array, columns: Array) -> "SparseMatrix":
+        none = np.zeros(0, np.int32)
+        return cls(entries, columns, jnp.zeros(0, entries.dtype), none, none)
+
+    @classmethod
+    def of_list(cls, count: int, rows: Array, columns: Array, entries: Array) -> "SparseMatrix":
+        table = jnp.zeros((0, count), entries.dtype), np.zeros((0, count), np.int32)
+        return cls(*table, *map(jnp.ravel, jnp.broadcast_arrays(entries, columns, rows)))
+
     def with_entries(self, change: Any) -> "SparseMatrix":
         return self._replace(table=change(self.table), rest=change(self.rest))
 
@@ -62,7 +72,6 @@ class SparseMatrix(NamedTuple):
             return product
         return product.at[self.rest_rows].add(
             self.rest * take(vector, self.rest_columns),
-            indices_are_sorted=True,
             mode="promise_in_bounds",
             wrap_negative_indices=False,
         )

@@ -1,7 +1,9 @@
 """The problem as methods see it: flat arrays, and their derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -9,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._host.call import Handle
 from .._linalg import staging
 from .._linalg.products import identity
 from .._linalg.stacks import cut, join
-from .._tracing.hoisting import hoist
-from .._tracing.program import Program
-from .._tracing.rewriting import guarded, perturbed, softened
+from .._terms.cones import EQ, FUN, INEQ, Cones
+from .._terms.derivatives import Modes
+from .._terms.term import Searched, Term, joined, outputs_of
+from .._terms.working_set import WorkingSet
+from .._tracing.program import Layout, Program
 
-# With more multiplications in J'J, it pays to fold each row with its mirror image first.
-_COSTLY = 10**6
 # This power of the largest number has a square that is finite, with room for sums.
 _PADDING_EXPONENT = 0.45
 # By precision, how far below 1 a start may be and still tell the size of its variable.
@@ -32,65 +35,57 @@ class Problem:
     The *rows* are f, c and h in one vector. Multipliers and Jacobians are stacked the same way.
 
     Attributes:
-        programs: The traced `fun`, `ineq` and `eq`.
-        constants: For each program, the arrays that it closes over, and `args`.
+        groups: The terms of `fun`, of `ineq` and of `eq`.
+        cones: How the rows follow from their outputs.
         lower: The lower bounds, or `None`. Infinite entries are free.
         upper: The upper bounds, or `None`.
-        mirror: `None`, or for each output of `fun` -1 if its absolute value counts and 1 if not.
-            The components f are then `fun` followed by `mirror * fun`.
-        typical: For each variable, its size at the start, kept near 1. It guides the methods.
         tol: The tolerance on the KKT error.
+        variables: The layout of x.
+        typical: For each variable, its size at the start, kept near 1. It guides the methods.
         warm_multipliers: The multipliers of an earlier solve to resume from, or `None`.
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
-        is_one_sided: Whether h is followed by -h, so that every row has an upper limit only.
-        widths: `None`, or for each program the widths over which its spectra are softened.
-        has_moduli: Whether outputs of `fun` are the moduli of complex numbers.
+        handle: The Python side of this call, if it has one.
+        structure: The plan of a sparse KKT system, if the method has made one.
+        working_counts: How many components and inequalities its working set holds; 0 for all.
     """
 
-    programs: tuple[Program, Program, Program] = field(metadata={"static": True})
-    constants: tuple[list[Any], list[Any], list[Any]]
+    groups: tuple[tuple[Term, ...], ...]
+    cones: Cones
     lower: Array | None
     upper: Array | None
-    mirror: Array | None
-    typical: Array
     tol: Array
-    warm_multipliers: Array | None
-    live: Array
-    simulation: Any = field(default=None, kw_only=True)  # black boxes, for `QuasiNewton` alone
-    is_one_sided: bool = field(default=False, kw_only=True, metadata={"static": True})
-    widths: tuple[Array, ...] | None = field(default=None, kw_only=True)
-    has_moduli: bool = field(default=False, kw_only=True, metadata={"static": True})
+    variables: Layout = field(metadata={"static": True})
+    typical: Any = None
+    warm_multipliers: Array | None = None
+    live: Any = None
+    handle: Handle | None = None
+    structure: Any = field(default=None, metadata={"static": True})
+    working_counts: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
-        return self.typical.dtype
+        return self.tol.dtype
 
     @property
     def n(self) -> int:
-        return self.programs[0].variables.size
+        return self.variables.size
 
     @property
     def n_components(self) -> int:
-        return self.programs[0].output.size * (1 if self.mirror is None else 2)
+        return self.cones.counts[FUN]
 
     @property
     def n_ineq(self) -> int:
-        return self.programs[1].output.size
+        return self.cones.counts[INEQ]
 
     @property
     def n_eq(self) -> int:
-        return self.programs[2].output.size * (2 if self.is_one_sided else 1)
+        return self.cones.counts[EQ]
 
     @property
     def n_rows(self) -> int:
-        return self.n_components + self.n_ineq + self.n_eq
-
-    @property
-    def mirrors(self) -> tuple[Array | None, None, Array | None]:
-        """For each program, `None` or the factors with which its outputs are repeated."""
-        opposite = -jnp.ones(self.n_eq // 2, self.dtype) if self.is_one_sided else None
-        return self.mirror, None, opposite
+        return sum(self.cones.counts)
 
     @property
     def is_component(self) -> np.ndarray:
@@ -98,17 +93,8 @@ class Problem:
         return np.arange(self.n_rows) < self.n_components
 
     @property
-    def is_absolute(self) -> Array:
-        """For each component, whether it has a mirror image."""
-        return jnp.tile(jnp.asarray(self.mirror) < 0, 2)
-
-    @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
-
-    @property
-    def is_costly(self) -> bool:
-        return self.n**2 * self.n_rows > _COSTLY
 
     @property
     def has_bounds(self) -> bool:
@@ -119,31 +105,104 @@ class Problem:
         return self.has_bounds or self.n_rows > self.n_components
 
     @property
-    def has_roots(self) -> bool:
-        """Whether a function may lack a derivative where a variable is zero."""
-        return any(program.uses("sqrt", "cbrt", "pow") for program in self.programs)
-
-    @property
-    def has_forward_mode(self) -> bool:
-        return not any(program.uses("custom_vjp_call") for program in self.programs)
-
-    @property
-    def has_reverse_mode(self) -> bool:
-        # A loop within a `custom_vjp`, as in an ODE solver, is no obstacle.
-        return not (self.has_forward_mode and any(p.uses("while") for p in self.programs))
-
-    @property
     def padding(self) -> Array:
         """What stands for -inf, the usual mask of a maximum: far down, but with a finite square."""
         return -(jnp.finfo(self.dtype).max ** self.dtype.type(_PADDING_EXPONENT))
 
+    # The terms.
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for group in self.groups for term in group]
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return tuple(program for term in self.terms for program in term.programs)
+
+    @property
+    def objective_programs(self) -> list[Program]:
+        return [program for term in self.groups[FUN] for program in term.programs]
+
+    @property
+    def modes(self) -> Modes:
+        return Modes.of(self.programs)
+
+    def uses(self, *primitives: str) -> bool:
+        return any(program.uses(*primitives) for program in self.programs)
+
+    @property
+    def rounds(self) -> bool:
+        """Whether `fun` rounds or counts, which hides a dependence on x from its derivative."""
+        return any(program.rounds for program in self.objective_programs)
+
+    @property
+    def has_roots(self) -> bool:
+        """Whether a function may lack a derivative where a variable is zero."""
+        return self.uses("sqrt", "cbrt", "pow")
+
+    def with_terms(self, terms: Iterable[Term]) -> "Problem":
+        new = iter(terms)
+        return replace(self, groups=tuple(tuple(next(new) for _ in old) for old in self.groups))
+
+    def by_term(self, parts: Sequence[Array]) -> Iterator[Array]:
+        """Each term's entries of the three parts."""
+        for group, part in zip(self.groups, parts, strict=True):
+            ends = np.cumsum([0, *(term.size for term in group)])
+            yield from (cut(part, a, b - a)[1] for a, b in pairwise(ends))
+
+    def by_part(self, entries: Iterable[Array], dtype: Any = None) -> list[Array]:
+        """The reverse of `by_term`."""
+        each = iter(entries)
+        return [joined([next(each) for _ in group], dtype or self.dtype) for group in self.groups]
+
+    @property
+    def searched(self) -> list[Searched]:
+        return [term for term in self.terms if isinstance(term, Searched)]
+
+    @property
+    def states(self) -> list[Any]:
+        """Of the terms that search."""
+        return [term.state for term in self.searched]
+
+    def with_states(self, states: Iterable[Any]) -> "Problem":
+        new = iter(states)
+        put: Any = lambda term: replace(term, state=next(new)) if term.is_searched else term
+        return self.with_terms(map(put, self.terms))
+
+    def begun(self, records: Iterable[Any] = ()) -> "Problem":
+        """Ready for a solve. A warm start has the `records` of the terms that search."""
+        each = iter(records)
+        return self.with_terms(term.begun(each) for term in self.terms)
+
     def hoisted(self) -> "Problem":
         """The same problem, with all that does not depend on x computed now."""
-        programs, constants = zip(*map(hoist, self.programs, self.constants), strict=True)
-        return replace(self, programs=programs, constants=constants)
+        return self.with_terms(term.hoisted() for term in self.terms)
 
     def one_sided(self) -> "Problem":
-        return replace(self, is_one_sided=True) if self.n_eq else self
+        """With h followed by -h, so that every row has an upper limit only."""
+        return replace(self, cones=self.cones.one_sided(self.dtype))
+
+    def restricted(self, chosen: Array | None) -> "Problem":
+        """With the working set that holds the `chosen` components, and then inequalities."""
+        if chosen is None:
+            return self
+        groups, cones = list(self.groups), self.cones
+        for part, rows in enumerate(cut(chosen, *self.working_counts)[:EQ]):
+            if rows.size:
+                groups[part] = (WorkingSet(groups[part], cones.mirrors[part], rows),)
+                cones = cones.restricted(part, rows)
+        return replace(self, groups=tuple(groups), cones=cones, warm_multipliers=None)
+
+    def shown(self, whole: Sequence[int]) -> Array | None:
+        """With a working set, the number of each output among all, which have these sizes."""
+        chosen = [group[0].shown if group else None for group in self.groups]
+        if all(indices is None for indices in chosen):
+            return None
+        each = zip(chosen, whole, np.cumsum([0, *whole]).tolist(), strict=False)
+        every = lambda size: jnp.arange(size, dtype=jnp.int32)
+        return join(first + (every(size) if own is None else own) for own, size, first in each)
+
+    # Values.
 
     def split(self, rows: Array) -> tuple[Array, Array, Array]:
         """The parts of anything stacked like the rows: components, inequalities, equalities."""
@@ -161,20 +220,26 @@ class Problem:
             free if self.upper is None else self.upper,
         )
 
+    def outputs(self, x: Array) -> list[Array]:
+        """Of `fun`, `ineq` and `eq`."""
+        return [outputs_of(group, x) for group in self.groups]
+
     def rows(self, x: Array) -> Array:
-        return self._padded([self.evaluate(index, x) for index in range(3)])
+        return self.rows_from(self.outputs(x))
 
-    def highest(self, x: Array, rows: Array) -> Array:
-        """F, given the rows at x."""
-        return jnp.max(rows[: self.n_components])
-
-    def with_unseen(self, infeasibility: Array, x: Array, lengths: Array) -> Array:
-        """`infeasibility`, or if more, that of a constraint which the rows leave out."""
-        return infeasibility
+    def rows_from(self, outputs: Sequence[Array]) -> Array:
+        f, c, h = self.cones.mirrored(outputs)
+        return join([*(jnp.where(part == -jnp.inf, self.padding, part) for part in (f, c)), h])
 
     def trial_rows(self, x: Array) -> Array:
         """The rows at a point that a search tries; NaN if it must not go there."""
-        return self.rows(x)
+        is_allowed = reduce(lambda a, b: a & b, (term.allows(x) for term in self.terms))
+        return self.rows(x) if is_allowed is True else jnp.where(is_allowed, self.rows(x), jnp.nan)
+
+    def highest(self, x: Array, rows: Array) -> Array:
+        """F, given the rows at x."""
+        hidden = (term.largest_hidden(x) for term in self.groups[FUN])
+        return _largest(jnp.max(rows[: self.n_components]), hidden)
 
     def violation(self, x: Array, rows: Array) -> Array:
         """The largest violation of a constraint or bound, in the user's units."""
@@ -182,20 +247,54 @@ class Problem:
         parts = [c, jnp.abs(h)]
         parts += [] if self.lower is None else [self.lower - x]
         parts += [] if self.upper is None else [x - self.upper]
-        return jnp.max(join(parts), initial=0)
+        hidden = (term.largest_hidden(x) for term in self.groups[INEQ])
+        return _largest(jnp.max(join(parts), initial=0), hidden)
+
+    def with_hidden(self, infeasibility: Array, x: Array, lengths: Array) -> Array:
+        """`infeasibility`, or if more, that of a constraint which the rows leave out."""
+        hidden = (term.hidden_infeasibility(x, lengths) for term in self.groups[INEQ])
+        return _largest(infeasibility, hidden)
+
+    def rounding(self, x: Array) -> Array:
+        """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
+        return jnp.abs(join(self.cones.mirrored(_rounding(self.groups, x))))
+
+    # Derivatives.
 
     def jacobian(self, x: Array) -> Array:
-        """The dense Jacobian of the rows, each function by the mode that suits its shape."""
-        return join(self._mirrored([self._jacobian(index, x) for index in range(3)]))
+        """The dense Jacobian of the rows."""
+        none = jnp.zeros((0, self.n), self.dtype)
+        parts = [join([none, *(term.jacobian(x) for term in group)]) for group in self.groups]
+        return join(self.cones.mirrored(parts))
+
+    def lagrangian(self, x: Array, multipliers: Array) -> Array:
+        parts = zip(self.cones.folded(multipliers), self.outputs(x), strict=True)
+        return jnp.asarray(sum(jnp.sum(weights * outputs) for weights, outputs in parts))
+
+    def gradient(self, x: Array, multipliers: Array) -> Array:
+        """The gradient of the Lagrangian, without forming the Jacobian."""
+        return self.modes.gradient(self.lagrangian)(x, multipliers)
+
+    def hessian(self, x: Array, multipliers: Array) -> Array:
+        """The dense Hessian of the Lagrangian."""
+        return self.modes.jacobian(self.gradient)(x, multipliers)
+
+    def hessian_product(self, x: Array, multipliers: Array, direction: Array) -> Array:
+        """The Hessian of the Lagrangian times `direction`, without forming it."""
+        return self.modes.hessian_product(lambda x: self.lagrangian(x, multipliers), x, direction)
+
+    def jacobian_product(self, x: Array, direction: Array) -> Array:
+        """The Jacobian of the rows times `direction`, without forming it."""
+        return self.modes.jacobian_product(self.rows, x, direction)
 
     @staging.traced_once
     def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
-        if not (self.has_forward_mode and self.has_reverse_mode):
-            hessian = self.hessian(x, self._of_cones(x, multipliers))
+        if not all(self.modes):
+            hessian = self.hessian(x, self._for_curvature(x, multipliers))
             return self.rows(x), self.jacobian(x), _finite(hessian)
         rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
-        return rows, join(self._mirrored([part.T for part in slopes])), hessian
+        return rows, join(self.cones.mirrored([part.T for part in slopes])), hessian
 
     @staging.inlined
     def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:
@@ -203,148 +302,60 @@ class Problem:
 
         Entries that are not finite become zero, if `rounding` can tell the rows without a slope.
         """
-        folded = self._folded(self._of_cones(x, multipliers))
-        outputs, slopes, bending = self._bare()._along_each(x, folded, directions)
-        slopes = list(map(_finite, slopes)) if self.has_forward_mode else slopes
-        return self._padded(outputs), slopes, _finite(bending)
-
-    def _bare(self) -> "Problem":
-        """Without what the outputs do not depend on, so that more of its uses share a trace."""
-        return replace(self, is_one_sided=False, warm_multipliers=None)
-
-    @staging.traced_once
-    def _along_each(self, x: Array, folded: list[Array], directions: Array) -> Any:
-        return jax.vmap(self.along, (None, None, 0), (None, 0, 0))(x, folded, directions)
-
-    def along(self, x: Array, folded: list[Array], direction: Array) -> tuple[Any, Any, Array]:
-        """The outputs of each program, and the slopes of those and of the Lagrangian's gradient.
-
-        `folded` has, for each program, one multiplier for each of its outputs.
-        """
-
-        def with_gradient(x: Array, folded: list[Array]) -> tuple[list[Array], Array]:
-            outputs, pull = jax.vjp(lambda x: [self.evaluate(i, x) for i in range(3)], x)
-            return outputs, pull(folded)[0]
-
-        if self.has_forward_mode:
-            (outputs, _), slopes = jax.jvp(lambda x: with_gradient(x, folded), (x,), (direction,))
-            return outputs, *slopes
-        _, pull, outputs = jax.vjp(lambda *a: with_gradient(*a)[::-1], x, folded, has_aux=True)
-        bending, slopes = pull(direction)
-        return outputs, slopes, bending
+        folded = self.cones.folded(self._for_curvature(x, multipliers))
+        outputs, slopes, curvature = _along_each(self.groups, x, folded, directions)
+        slopes = list(map(_finite, slopes)) if self.modes.forward else slopes
+        return self.rows_from(outputs), slopes, _finite(curvature)
 
     def gradients(self, x: Array, outputs: np.ndarray) -> Array:
-        """The gradients of a few outputs, which are numbered through all three programs."""
+        """The gradients of a few outputs, which are numbered through all the terms."""
         found, first = [jnp.zeros((0, self.n), self.dtype)], 0
-        for index, program in enumerate(self.programs):
-            own = outputs[(outputs >= first) & (outputs < first + program.output.size)] - first
+        for term in self.terms:
+            own = outputs[(outputs >= first) & (outputs < first + term.size)] - first
             if own.size:
-                function = lambda x, index=index, own=own: self.evaluate(index, x)[own]
+                function = lambda x, term=term, own=own: term.guarded()(x)[own]
                 rows = jax.jacrev(function)(x)
-                found.append(_mended(function, x, rows) if self.has_forward_mode else rows)
-            first += program.output.size
+                found.append(_mended(function, x, rows) if self.modes.forward else rows)
+            first += term.size
         return join(found)
 
-    def rounding(self, x: Array) -> Array:
-        """For each row, the rounding error of the sums within it; NaN if it has no derivative."""
-        return jnp.abs(join(self._mirrored(self._bare()._rounding_of_outputs(x))))
-
-    @staging.traced_once
-    def _rounding_of_outputs(self, x: Array) -> list[Array]:
-        def of_outputs(index: int) -> Array:
-            program, constants = self.programs[index], self.constants[index]
-            if not (self.has_forward_mode and program.output.size):
-                return jnp.zeros_like(self.evaluate(index, x))
-            variant, zero = perturbed(program, self.dtype), jnp.zeros((), self.dtype)
-
-            def outputs(error: Array, x: Array) -> Array:
-                given = constants if variant is None else [error, *constants]
-                return self._outputs(index, variant or program, given, x)
-
-            # A tangent of zero in x turns an infinite derivative into NaN.
-            values, errors = jax.jvp(outputs, (zero, x), (zero + self.eps, jnp.zeros_like(x)))
-            return jnp.where(values == -jnp.inf, 0, errors)
-
-        return [of_outputs(index) for index in range(3)]
-
-    def lagrangian(self, x: Array, multipliers: Array) -> Array:
-        parts = enumerate(self._folded(multipliers))
-        return jnp.asarray(sum(jnp.sum(part * self.evaluate(index, x)) for index, part in parts))
-
-    def gradient(self, x: Array, multipliers: Array) -> Array:
-        """The gradient of the Lagrangian, without forming the Jacobian."""
-        differentiate = jax.grad if self.has_reverse_mode else jax.jacfwd
-        return differentiate(self.lagrangian)(x, multipliers)
-
-    def hessian(self, x: Array, multipliers: Array) -> Array:
-        """The dense Hessian of the Lagrangian."""
-        differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
-        return differentiate(self.gradient)(x, multipliers)
-
-    def hessian_product(self, x: Array, multipliers: Array, direction: Array) -> Array:
-        """The Hessian of the Lagrangian times `direction`, without forming it."""
-        if self.has_forward_mode:
-            return jax.jvp(lambda x: self.gradient(x, multipliers), (x,), (direction,))[1]
-        return jax.grad(lambda x: self.gradient(x, multipliers) @ direction)(x)
-
-    def jacobian_product(self, x: Array, direction: Array) -> Array:
-        """The Jacobian of the rows times `direction`, without forming it."""
-        if self.has_forward_mode:
-            return jax.jvp(self.rows, (x,), (direction,))[1]
-        zero = jnp.zeros(self.n_rows, self.dtype)
-        return jax.grad(lambda multipliers: self.gradient(x, multipliers) @ direction)(zero)
-
-    def signed(self, weights: Array) -> Array:
-        """Weights on the components, as one signed weight for each output of `fun`."""
-        return fold(weights, self.mirror)
-
-    def evaluate(self, index: int, x: Array) -> Array:
-        """The outputs of one of `programs`."""
-        program, constants = guarded(self.programs[index]), self.constants[index]
-        if self.widths is not None and (widths := self.widths[index]).size:
-            program, constants = softened(program, widths), [widths, *constants]
-        return self._outputs(index, program, constants, x)
-
-    def _outputs(self, index: int, program: Program, constants: list[Any], x: Array) -> Array:
-        return program(constants, x)
-
-    def _jacobian(self, index: int, x: Array) -> Array:
-        count = self.programs[index].output.size
-        if count == 0:
-            return jnp.zeros((0, self.n), self.dtype)
-        # A reverse pass costs about two forward ones.
-        reverse = self.has_reverse_mode and (2 * count < self.n or not self.has_forward_mode)
-        differentiate: Callable[..., Any] = jax.jacrev if reverse else jax.jacfwd
-        return differentiate(lambda x: self.evaluate(index, x))(x)
-
-    def _of_cones(self, x: Array, multipliers: Array) -> Array:
-        """The weights that give a modulus and its mirror image the curvature of |r| <= F.
-
-        The difference of their two multipliers would, on the central path and at a solution. Away
-        from it, that difference over |r| may have any size and sign; their sum over F cannot.
-        """
-        if not self.has_moduli:
+    def _for_curvature(self, x: Array, multipliers: Array) -> Array:
+        if self.cones.is_modulus is None:
             return multipliers
-        f = self.rows(x)[: self.n_components]
-        shares = jnp.where(self.is_absolute & (jnp.max(f) > 0), f / jnp.max(f), 1)
-        return multipliers.at[: f.size].multiply(shares)
+        return self.cones.for_curvature(multipliers, self.rows(x)[: self.n_components])
 
-    def _padded(self, outputs: list[Array]) -> Array:
-        f, c, h = self._mirrored(outputs)
-        return join([*(jnp.where(part == -jnp.inf, self.padding, part) for part in (f, c)), h])
 
-    def _mirrored(self, parts: list[Array]) -> list[Array]:
-        """For each program, its rows, from anything that has an entry for each of its outputs."""
-        return [
-            part
-            if m is None
-            else jnp.concatenate([part, m.reshape(-1, *[1] * (part.ndim - 1)) * part])
-            for part, m in zip(parts, self.mirrors, strict=True)
-        ]
+def along(groups: Any, x: Array, folded: list[Array], direction: Array) -> tuple[Any, Any, Array]:
+    """The outputs of each group, and the slopes of those and of the Lagrangian's gradient.
 
-    def _folded(self, multipliers: Array) -> list[Array]:
-        """For each program, one multiplier for each of its outputs."""
-        return list(map(fold, self.split(multipliers), self.mirrors))
+    `folded` has, for each group, one multiplier for each of its outputs.
+    """
+
+    def with_gradient(x: Array, folded: list[Array]) -> tuple[list[Array], Array]:
+        outputs, pull = jax.vjp(lambda x: [outputs_of(group, x) for group in groups], x)
+        return outputs, pull(folded)[0]
+
+    if Modes.of(program for group in groups for term in group for program in term.programs).forward:
+        (outputs, _), slopes = jax.jvp(lambda x: with_gradient(x, folded), (x,), (direction,))
+        return outputs, *slopes
+    _, pull, outputs = jax.vjp(lambda *a: with_gradient(*a)[::-1], x, folded, has_aux=True)
+    curvature, slopes = pull(direction)
+    return outputs, slopes, curvature
+
+
+# These two take the terms alone, so that more of their uses share a trace.
+@staging.traced_once
+def _along_each(groups: Any, x: Array, folded: list[Array], directions: Array) -> Any:
+    return jax.vmap(partial(along, groups, x, folded), out_axes=(None, 0, 0))(directions)
+
+
+@staging.traced_once
+def _rounding(groups: Any, x: Array) -> list[Array]:
+    return [joined([term.rounding(x) for term in group], x.dtype) for group in groups]
+
+
+def _largest(first: Array, others: Iterable[Array | None]) -> Array:
+    return reduce(jnp.maximum, (other for other in others if other is not None), first)
 
 
 def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
@@ -362,13 +373,6 @@ def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Ar
 
 def _finite(matrix: Array) -> Array:
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
-
-
-def fold(multipliers: Array, mirror: Array | None) -> Array:
-    """One multiplier for each output, from those of the outputs and of their mirror images."""
-    if mirror is None:
-        return multipliers
-    return multipliers[: mirror.size] + mirror * multipliers[mirror.size :]
 
 
 def small(dtype: Any) -> float:

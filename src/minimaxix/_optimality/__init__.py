@@ -1,1 +1,1 @@
-"""The check that decides success. It owes nothing to a method."""
+"""The verdicts that decide success, and the estimate that tells when to ask for one."""

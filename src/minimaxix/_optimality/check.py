@@ -9,7 +9,6 @@ provided that this is below delta, the accuracy asked for. Here r is the gradien
 Lagrangian. Neither term changes under a linear change of variables.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +19,10 @@ from .._kkt.protocol import Form, Linearise
 from .._linalg import staging
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
-from .._linalg.stacks import join
 from .._linalg.trees import select
 from .._model.problem import Problem
-from .._model.subset import Subset
-from .active import is_active
+from .._status import Cause
+from .._terms.active import is_active
 from .measures import (
     Measures,
     cleaned,
@@ -35,6 +33,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
+from .verdict import Assessment, blank, first_of
 
 # F may be off by its rounding both here and at the minimum.
 _NOISE_ALLOWANCE = 2
@@ -56,32 +55,6 @@ _LARGEST_NOISE = 0.1
 _NOTABLE_NOISE = 0.01
 
 
-class Finding(IntEnum):
-    """What the check makes of a point."""
-
-    OPTIMAL = 0
-    IMPROVABLE = 1
-    SADDLE = 2
-    UNRESOLVED = 3  # the working precision cannot tell
-    INCOMPLETE = 4  # the kind of system cannot hold the derivatives
-
-
-class Assessment(NamedTuple):
-    """A point as the check itself has evaluated it."""
-
-    x: Array
-    rows: Array
-    multipliers: Array
-    bound_multipliers: Array  # positive for an upper bound, negative for a lower one
-    value: Array
-    violation: Array
-    error: Array
-    scale: Array  # |F|, or more where rounding would otherwise exceed `tol` times it
-    variation: Array  # zero if the weighted components have no slope or curvature
-    active: Array  # for each row
-    finding: Array
-
-
 class _Pass(NamedTuple):
     """The outcome of a pass, and what the next one is to do."""
 
@@ -92,13 +65,6 @@ class _Pass(NamedTuple):
     is_suspect: Array  # whether ill-conditioning would void the certificate
     is_done: Array
     pressing: Array  # the rows whose curvature a lenient pass counts
-
-
-def blank(problem: Problem, x: Array, multipliers: Array) -> Assessment:
-    unknown, finding = jnp.full((), jnp.nan, x.dtype), jnp.int32(Finding.IMPROVABLE)
-    numbers = dict.fromkeys(("value", "violation", "error", "scale", "variation"), unknown)
-    active = jnp.zeros(multipliers.shape, bool)
-    return Assessment(x, multipliers, multipliers, x, active=active, finding=finding, **numbers)
 
 
 def certify(
@@ -124,7 +90,7 @@ def certify(
         delta, lengths = tol * scale, at.lengths(scale)
         row_scales = system.push_size(sizes(problem, x, lengths))
         outside = infeasibility(problem, x, rows, at, tolerated_violations(problem, row_scales))
-        outside = problem.with_unseen(outside, x, sizes(problem, x, lengths))
+        outside = problem.with_hidden(outside, x, sizes(problem, x, lengths))
         row_scales += jnp.where(problem.is_component, scale, 0)
         active = is_active(z, at.slacks, row_scales, scale, tol)
 
@@ -139,9 +105,7 @@ def certify(
         is_optimal = is_definite & (error <= tol)
         is_saddle = ~is_definite & old.is_lenient
         is_over = is_optimal | is_saddle | ~(outside <= tol) | (old.number + 1 >= _MOST_PASSES)
-        finding = jnp.where(is_saddle, Finding.SADDLE, Finding.IMPROVABLE)
-        finding = jnp.where(is_optimal, Finding.OPTIMAL, finding)
-        finding = jnp.where(system.is_incomplete, Finding.INCOMPLETE, finding).astype(jnp.int32)
+        cause = first_of({Cause.BANDWIDTH: system.is_incomplete, Cause.SADDLE: is_saddle}, 0)
         improved = _improved(problem, z, form.weights * move.rows, at, delta, is_definite)
         point = Assessment(
             x=x,
@@ -154,7 +118,8 @@ def certify(
             scale=scale,
             variation=at.variation,
             active=active,
-            finding=finding,
+            is_optimal=is_optimal & (cause == Cause.NONE),
+            cause=cause,
         )
 
         has_lost_pivot, worst_kept = _pivots(factor.errors)
@@ -164,14 +129,17 @@ def certify(
         is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero
         is_shaky &= at.noise > _NOTABLE_NOISE * jnp.abs(at.value)
         is_doubtful = is_blurred | is_shaky | (has_lost_pivot & ~is_zero)
-        # Along a direction that the active rows leave free, a slope this faint passed for zero.
+        # Along a direction that the active rows leave free, a slope this small passed for zero.
         may_hide_slope = COST_ROUNDINGS * worst_kept * jnp.abs(at.value) > delta
         is_ill_conditioned = worst_kept > _GAP * problem.eps**0.5
         is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful | may_hide_slope)
-        ranked = jnp.where(is_unresolved, jnp.int32(Finding.UNRESOLVED), old.point.finding)
-        needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (finding == Finding.IMPROVABLE))
+        ranked = old.point._replace(
+            is_optimal=old.point.is_optimal & ~is_unresolved,
+            cause=first_of({Cause.PRECISION: is_unresolved}, old.point.cause),
+        )
+        needs_rank = jnp.where(is_optimal, is_doubtful, is_last & (cause == Cause.NONE))
         return _Pass(
-            point=select(old.is_ranking, old.point._replace(finding=ranked), point),
+            point=select(old.is_ranking, ranked, point),
             number=old.number + 1,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
@@ -180,7 +148,7 @@ def certify(
             pressing=active & (jnp.abs(z) > tol * reference),
         )
 
-    no, point = jnp.array(False), blank(problem, x, multipliers)
+    no, point = jnp.array(False), blank(x, multipliers)
     first = _Pass(point, jnp.int32(0), no, no, no, ~problem.live, point.active)
     last = staging.while_loop(lambda state: ~state.is_done, one_pass, first)
     return last.point, last.number
@@ -261,17 +229,3 @@ def _pivots(errors: Array) -> tuple[Array, Array]:
     the rank is unknown, and a direction that lowers F may hide in the rounding.
     """
     return jnp.max(errors) >= _LOST, jnp.max(jnp.where(errors < _LOST, errors, 0))
-
-
-def completed(problem: Problem, point: Assessment, chosen: Array | None) -> Assessment:
-    """`point` with all the rows, where it holds only the `chosen` ones."""
-    if chosen is None:
-        return point
-    subset, rows = Subset.of(problem, chosen), problem.rows(point.x)
-    multipliers = subset.scattered(point.multipliers)
-    active, count = subset.scattered(point.active.astype(jnp.int32)) > 0, problem.n_components
-    if subset.components is not None:
-        below = point.value - rows[:count]
-        on_top = is_active(multipliers[:count], below, point.scale, point.scale, problem.tol)
-        active = join([on_top, active[count:]])
-    return point._replace(rows=rows, multipliers=multipliers, active=active)

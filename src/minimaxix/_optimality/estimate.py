@@ -1,6 +1,6 @@
 """A cheap first-order error for every step. It tells when to ask for a certificate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,6 @@ from .._linalg.products import ratio
 from .._model.problem import Problem
 from .measures import (
     ROUNDINGS,
-    Measures,
     cleaned,
     distances_to_bounds,
     infeasibility,
@@ -33,26 +32,19 @@ class Estimate(NamedTuple):
     x: Array
     rows: Array
     multipliers: Array
-    measures: Measures
+    value: Array
+    noise: Array  # its rounding error
     scale: Array  # the change in F that matters: at most |F|, and less if F has an offset
     error: Array
     infeasibility: Array  # the part of the error that comes from violated constraints
     violation: Array
-    tolerated: Array  # the violation that the check allows in each constraint
     is_nearly_feasible: Array
     descent: Array  # how fast F falls as x grows, as far as no bound is in the way
-
-    @property
-    def value(self) -> Array:
-        return self.measures.value
-
-    @property
-    def noise(self) -> Array:
-        return self.measures.noise
-
-    @property
-    def variation(self) -> Array:
-        return self.measures.variation
+    is_sloped: Array  # whether F has a slope or a curvature
+    is_finite: Array
+    # The driver does not read these two, so a method that makes its own estimate can leave them.
+    measures: Any = None
+    tolerated: Any = None  # the violation that the check allows in each constraint
 
 
 def estimate(
@@ -76,9 +68,8 @@ def estimate(
         room = distances_to_bounds(problem, x, at.residual)
     longest = jnp.minimum(room, _LONGEST_MOVE * jnp.maximum(jnp.abs(x), 1))
     moves = jnp.fmin(at.lengths(scale + at.noise), longest)
-    rounding = ROUNDINGS * problem.eps * at.terms + jnp.sqrt(at.curvature) * jnp.sqrt(
-        at.curved_noise
-    )
+    rounding = ROUNDINGS * problem.eps * at.terms
+    rounding += jnp.sqrt(at.curvature) * jnp.sqrt(at.curved_noise)
     gains = jnp.maximum(jnp.abs(at.residual) - rounding, 0) * moves
     descent = jnp.sum(jnp.where(room < jnp.inf, 0, -at.residual * x))
 
@@ -86,14 +77,9 @@ def estimate(
     row_scales, is_nearly_feasible = rows, jnp.array(True)
     if rows.size > problem.n_components:
         # Where the objective is level, zero multipliers prove optimality.
-        error = jnp.where(
-            jnp.any(at.slopes != 0),
-            error,
-            ratio(
-                jnp.sum(multipliers[: problem.n_components] * at.slacks[: problem.n_components]),
-                blurred,
-            ),
-        )
+        count = problem.n_components
+        of_components = ratio(jnp.sum(multipliers[:count] * at.slacks[:count]), blurred)
+        error = jnp.where(jnp.any(at.slopes != 0), error, of_components)
         row_scales = jacobian.push_size(sizes(problem, x, lengths))
         (_, c, h), (_, of_c, of_h) = problem.split(rows), problem.split(_NEARLY * row_scales)
         is_nearly_feasible = jnp.all(c <= of_c) & jnp.all(jnp.abs(h) <= of_h)
@@ -101,17 +87,20 @@ def estimate(
     outside = infeasibility(problem, x, rows, at, tolerated)
     # An infinite scale would excuse anything.
     error = jnp.maximum(error, outside) + 0 * (blurred + at.variation)
-    violation = problem.violation(x, rows)
     return Estimate(
-        x,
-        rows,
-        multipliers,
-        at,
-        scale,
-        error,
-        outside,
-        violation,
-        tolerated,
-        is_nearly_feasible,
-        descent,
+        x=x,
+        rows=rows,
+        multipliers=multipliers,
+        value=value,
+        noise=at.noise,
+        scale=scale,
+        error=error,
+        infeasibility=outside,
+        violation=problem.violation(x, rows),
+        is_nearly_feasible=is_nearly_feasible,
+        descent=descent,
+        is_sloped=at.variation > 0,
+        is_finite=jnp.isfinite(at.gap + jnp.sum(0 * x)),
+        measures=at,
+        tolerated=tolerated,
     )

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._linalg.products import probe
 from .._model.problem import Problem
-from .check import Assessment
+from .verdict import Assessment
 
 # Over a tenth of a move, a second difference falls to a tenth at a kink and otherwise to a
 # hundredth. The threshold is their geometric mean.

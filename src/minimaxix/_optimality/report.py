@@ -1,6 +1,7 @@
 """What a method tells the loop after each step."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from jax import Array
 
@@ -15,7 +16,7 @@ _ONCE = Evaluations(values=1, jacobians=1)
 class Report:
     """The point at which a step began, and what the step learnt about it.
 
-    It steers the loop and can keep a point from success, but it cannot vouch for one.
+    It steers the loop and can keep a point from success. Only a `Verdict` grants that.
 
     Attributes:
         x: The point.
@@ -27,11 +28,11 @@ class Report:
         stalled: The method cannot go on from x.
         infeasible: x locally minimises the violation.
         saddle: The step is leaving x along negative curvature, so x is no solution.
-        too_narrow: The functions couple variables beyond the method's bandwidth, so nothing else
-            in this report can be trusted.
-        chosen: If the report covers only some rows, their indices, as `Subset.of` takes them.
+        status: Any other failure that the method has found.
+        chosen: If the report covers only some rows, their indices, for `Problem.restricted`.
         estimate: The estimate of this point, if the step has made it already.
         evaluations: What the step evaluated; by default the values and their derivatives, once.
+        evidence: What the method's `Verdict` needs besides.
     """
 
     x: Array
@@ -42,7 +43,8 @@ class Report:
     stalled: Array | bool = False
     infeasible: Array | bool = False
     saddle: Array | bool = False
-    too_narrow: Array | bool = False
+    status: Array | None = None
     chosen: Array | None = None
     estimate: Estimate | None = None
     evaluations: Evaluations = _ONCE
+    evidence: Any = None

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._driver.exchange import run
-from .._driver.loop import Outcome, Settings
-from .._driver.status import Status
+from .._driver import Outcome, Settings, run
 from .._linalg.batches import case_by_case
 from .._linalg.trees import select
 from .._model.problem import Problem
-from .._model.semi_infinite import SemiInfinite
-from .._optimality.check import Assessment
+from .._optimality.verdict import Assessment
+from .._status import Status
 from .failures import nan_where_failed
 from .solver import nearest_bounds
 from .system import Family, Motion, point_motion
@@ -30,13 +28,13 @@ def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array
 
 
 def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
-    """`outcome`, which solves `problem`, with derivatives in its constants and bounds."""
-    if isinstance(problem, SemiInfinite):
-        problem = problem.reduced(outcome.bands)
-    data = problem.constants, problem.lower, problem.upper
-    solved = outcome.status == Status.CONVERGED
-    rest = replace(problem, constants=([], [], []), lower=None, upper=None, warm_multipliers=None)
-    rest, point = lax.stop_gradient((replace(rest, widths=outcome.widths), outcome.point))
+    """`outcome`, which solves `problem`, with derivatives in its terms' data and bounds."""
+    softness, solved = lax.stop_gradient(outcome.softness), outcome.status == Status.CONVERGED
+    problem = problem.with_states(outcome.states)
+    problem = problem.with_terms(term.reduced(softness) for term in problem.terms)
+    data = problem.groups, problem.lower, problem.upper
+    rest = replace(problem, groups=(), lower=None, upper=None, warm_multipliers=None)
+    rest, point = lax.stop_gradient((rest, outcome.point))
     motion = _identity(settings, data, rest, point, solved)
     return outcome._replace(point=point._replace(**motion._asdict()))
 
@@ -63,8 +61,8 @@ def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Moti
     def family(values: list[Array]) -> Problem:
         new = dict(zip(moving, values, strict=True))
         merged = [new.get(index, leaf) for index, leaf in enumerate(leaves)]
-        constants, lower, upper = jax.tree.unflatten(structure, merged)
-        return replace(rest, constants=constants, lower=lower, upper=upper)
+        groups, lower, upper = jax.tree.unflatten(structure, merged)
+        return replace(rest, groups=groups, lower=lower, upper=upper)
 
     values, changes = [jnp.asarray(leaves[i]) for i in moving], [given[i] for i in moving]
     # Selections on both sides of the linear map keep a failed solve's NaNs in, in either mode.

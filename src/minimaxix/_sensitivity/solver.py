@@ -14,9 +14,9 @@ from .._kkt.inertia import correct_inertia
 from .._kkt.protocol import Factor, Form, Linearise, System
 from .._linalg.batches import case_by_case
 from .._model.problem import Problem
-from .._optimality.active import is_active
-from .._optimality.check import Assessment
 from .._optimality.measures import measure
+from .._optimality.verdict import Assessment
+from .._terms.active import is_active
 
 # A change in x, in F, and in the multipliers; or the right-hand sides that match them.
 Unknowns = tuple[Array, Array, Array]
@@ -25,8 +25,8 @@ Unknowns = tuple[Array, Array, Array]
 _DIRECTIONS = 30
 # A shift only slows the iteration, so it grows fast, and gives up once it outweighs all curvature.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 100, 100
-# Below this share of a variable's terms, its slope comes from the faint multipliers of idle rows.
-_FAINT = 1e-3
+# Below this share of a variable's terms, its slope comes from the small multipliers of idle rows.
+_NEGLIGIBLE = 1e-3
 # The iteration aims no lower than this many machine epsilons.
 _ROUNDINGS = 100
 # Powers of the machine epsilon. The weights leave half the digits to the rows, half to curvature,
@@ -81,7 +81,7 @@ def active_set_solver(
 
     def product(flat: Array) -> Array:
         dx, level, dz = split(flat)
-        parts = system.bend(dx) + system.pull(dz), -jnp.sum(levels * dz)[None]
+        parts = system.hessian_product(dx) + system.pull(dz), -jnp.sum(levels * dz)[None]
         return units * jnp.concatenate([*parts, system.push(dx) - levels * level])
 
     def precondition(residual: Array) -> Array:
@@ -104,14 +104,14 @@ def _active_set(problem: Problem, point: Assessment, system: System) -> ActiveSe
     at = measure(problem, x, point.rows, z, system, system.curvature, point.value)
     # Where F has an offset, or is near zero, its own size says nothing about its changes.
     near = jnp.minimum(jnp.abs(x), 1)
-    least = _FAINT * jnp.sum((at.slopes + at.curvature * near) * near)
+    least = _NEGLIGIBLE * jnp.sum((at.slopes + at.curvature * near) * near)
     size = jnp.maximum(jnp.abs(x), problem.typical)
     most = jnp.sum((at.slopes + at.curvature * size) * size)
     scale = jnp.clip(point.scale, least, most) + at.noise / tol
     scale = jnp.where(scale > 0, scale, 1)
     natural = at.lengths(scale)
     slopes = system.pull_size(jnp.where(problem.is_component & (z * scale > at.slacks), z, 0))
-    is_felt = slopes * natural > _FAINT * scale
+    is_felt = slopes * natural > _NEGLIGIBLE * scale
     lengths = jnp.where(is_felt, natural, jnp.minimum(natural, jnp.maximum(jnp.abs(x), 1)))
 
     row_scales = system.push_size(lengths) + jnp.where(problem.is_component, scale, 0)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._kkt.protocol import Linearise
 from .._model.problem import Problem
-from .._optimality.check import Assessment
+from .._optimality.verdict import Assessment
 from .solver import Unknowns, active_set_solver, nearest_bounds
 
 # The problem as a function of those of its arrays that are being differentiated.
@@ -51,8 +51,8 @@ def point_motion(
         return problem.gradient(x, multipliers), problem.rows(x)
 
     def response(dx: Array, dz: Array) -> tuple[Array, Array]:
-        bending = problem.hessian_product(x, multipliers, dx)
-        return bending + problem.gradient(x, dz), problem.jacobian_product(x, dx)
+        curving = problem.hessian_product(x, multipliers, dx)
+        return curving + problem.gradient(x, dz), problem.jacobian_product(x, dx)
 
     # One flat vector, because JAX cannot transpose a solve whose right side has a constant leaf.
     def pack(dx: Array, level: Array, dz: Array) -> Array:

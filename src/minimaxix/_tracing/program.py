@@ -18,10 +18,10 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._linalg import staging
-from .constants import lift_inner_data, lift_numbers
+from .constants import lift_inner_data, lift_numbers, precompute
 from .fingerprint import fingerprint, token
 from .rules import fingerprint_of_rules, full_precision, with_guarded_rules
-from .walker import equations, unwrapped, without_constants
+from .walker import dtype_of, equations, unwrapped, without_constants
 
 _ROUNDINGS = frozenset({"round", "floor", "ceil", "sign", "argmax", "argmin", "stop_gradient"})
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"})
@@ -45,9 +45,10 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def split(self, flat: Array) -> list[Array]:
+        """The leaves, which keep any leading axes of `flat`."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         parts = zip(ends, ends[1:], self.shapes, strict=False)
-        return [flat[start:end].reshape(shape) for start, end, shape in parts]
+        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in parts]
 
     def unflatten(self, flat: Array) -> Any:
         return self.structure.unflatten(self.split(flat))
@@ -61,7 +62,7 @@ def flatten(tree: Any, dtype: Any) -> Array:
 
 @dataclass(frozen=True)
 class Program:
-    """One of `fun`, `ineq` and `eq`, as a map from constants and a flat x to a flat vector.
+    """A function of the user's, as a map from constants and a flat x to a flat vector.
 
     Attributes:
         jaxpr: Its inputs are the constants and then the leaves of x. It holds no values.
@@ -78,12 +79,27 @@ class Program:
     is_reusable: bool = True
 
     def __call__(self, constants: Sequence[Any], x: Array) -> Array:
-        if not self.jaxpr.outvars and not self.jaxpr.effects:  # an absent `ineq` or `eq`
-            return jnp.zeros(0, x.dtype)
+        return flatten(self.leaves(constants, x), x.dtype)
+
+    def leaves(self, constants: Sequence[Any], x: Array) -> list[Array]:
         inputs = *constants, *self.variables.split(x)
         with staging.as_usual():  # for the user's derivative and batching rules
-            outputs = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
-        return flatten(outputs, x.dtype)
+            return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+
+    def hoisted(self, constants: Sequence[Any]) -> tuple["Program", list[Any]]:
+        """An equivalent program whose every step depends on x, and the constants that it takes.
+
+        A fit often builds its basis, such as `cos(outer(t, k))`, inside `fun`. That costs far more
+        than the product with x, and XLA would repeat it at every evaluation.
+        """
+        jaxpr, values = precompute(self.jaxpr, constants)
+        if jaxpr is self.jaxpr:
+            return self, values
+        return replace(self, jaxpr=jaxpr, fingerprint=("hoisted", self.fingerprint)), values
+
+    @property
+    def dtype(self) -> Any:
+        return dtype_of(self.jaxpr.invars[-1])
 
     @cached_property
     def primitives(self) -> frozenset[str]:

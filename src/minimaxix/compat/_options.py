@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._api.arrays import warn
-from .._model.simulation import Controls
+from .._host.call import Controls
 from ._arrays import Floats, as_column, is_absent
 
 _OPTIMSET_NAMES = {

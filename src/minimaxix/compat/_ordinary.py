@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.black_box import BlackBox, Memo, digest
-from .._model.simulation import Stop
+from .._host.call import Stop
+from .._terms.black_box import BlackBox, Memo, digest
 from .._tracing.program import Layout
 from ._arrays import Floats
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._api.solution import Solution
-from .._driver.status import Status
+from .._status import Status
 from ._arrays import Floats
 from ._model import Model
 from ._options import Options

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from .._api.cache import compiled
 from .._api.modules import variables_only
-from .._api.over import has_band
 from .._api.solve import Functions
 from .._api.start import read_start
 from .._api.task import Task, prepare
@@ -75,8 +74,6 @@ def landscape(
     Returns:
         The axes.
     """
-    if has_band(fun) or has_band(ineq):
-        raise TypeError("A landscape takes no mx.over. Pass the function on a grid of t instead.")
     xs, ys = _samples("xlim", xlim, _COLUMNS), _samples("ylim", ylim, _ROWS)
     ax = axes(ax)
     runs = [] if paths is None else read_runs("paths", paths, ax)
@@ -89,6 +86,8 @@ def landscape(
         )
     problem = {"args": args, "ineq": ineq, "eq": eq, "bounds": bounds, "absolute": absolute}
     task = prepare(fun, layouts[0], jnp.result_type(float), starts[0] if runs else None, **problem)
+    if task.model.searched:
+        raise TypeError("A landscape takes no mx.over. Pass the function on a grid of t instead.")
     survey = jax.device_get(compiled(_survey, task)(task, np.stack(np.meshgrid(xs, ys), axis=-1)))
 
     _draw_values(ax, xs, ys, np.ma.masked_invalid(survey.value))

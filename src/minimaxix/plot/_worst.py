@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
-from .._api.worst import BandRecord
+from .._terms.band import BandRecord
 from ._common import RING, axes, draw_maximum, one_on_host
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._driver.exchange import run
-from ..._driver.loop import Outcome
+from ..._driver import Outcome, run
 from ..._linalg.batches import FUSES_LOOPS, case_by_case, loops_over_batches
 from ..._linalg.cholesky import UNROLLED_ORDER
 from ..._methods.interior_point import InteriorPoint
@@ -41,8 +40,7 @@ class Chunking:
     def choose(
         cls, task: Task, batch_size: int | None, mesh: Mesh | None, is_hosted: bool
     ) -> "Chunking":
-        n = task.programs[0].variables.size
-        rows = sum(program.output.size for program in task.programs)
+        n, rows = task.model.n, sum(task.model.cones.sizes)
         kept = (n + 3) * (2 + (task.settings.history_length or 0)) + 4 * rows
         if (
             loops_over_batches()
@@ -53,7 +51,7 @@ class Chunking:
             return cls(batch_size or _LANES, None, True)
         numbers, starts = _ON_A_CPU if loops_over_batches() else _ON_A_GPU
         if not loops_over_batches():  # besides its result, each start then holds its matrices
-            kept += n * (n + rows) * task.settings.method.is_dense
+            kept += n * (n + rows) * (task.settings.method.is_dense and not task.model.structure)
         fitting = min(numbers // kept, starts)
         return cls(batch_size or max(fitting, 1), mesh, not loops_over_batches())
 
@@ -69,10 +67,10 @@ class Chunking:
 def _gains_from_lockstep(task: Task, n: int, rows: int) -> bool:
     """On a CPU. Nothing may call LAPACK, as two batched calls can deadlock."""
     settings = task.settings
-    is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.extensions)
+    is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.model.searched)
     is_plain &= settings.history_length is None
     is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= _TINY_JACOBIAN
-    return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.programs))
+    return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.model.programs))
 
 
 def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Outcome:

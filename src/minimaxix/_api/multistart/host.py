@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._host.threads import with_current_settings
 from ..._linalg.batches import loops_over_batches
 from ..._tracing.interpreter import Tiered
 from ..cache import compiled, uncached
@@ -34,14 +35,6 @@ _SHORTEST = 0.008
 # In lockstep the slowest start holds up its chunk. So those that reach a limit of steps are
 # gathered and solved again with a higher one. The first lets most starts of an easy problem finish.
 _FIRST_LIMIT, _LIMIT_GROWTH = 24, 5
-# JAX's context managers hold for one thread. Without these, a worker would compile anew.
-_INHERITED: tuple[Any, ...] = (
-    jax.enable_x64,
-    jax.default_device,
-    jax.default_matmul_precision,
-    jax.numpy_dtype_promotion,
-    jax.numpy_rank_promotion,
-)
 # For each solver that has run, the starts that a worker solved in a second.
 _RATES: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 # For each solver, the one for a single start that stands in for it until it is compiled.
@@ -61,7 +54,7 @@ def drive_from_host(
         if table.is_open.any():
             _solve_in_chunks(solver, task, starts, chunking, table, bar)
     solutions = table.columns
-    index = index_of_best(np, solutions, np.asarray(task.tol))
+    index = index_of_best(np, solutions, np.asarray(task.model.tol))
     best = jax.tree.map(lambda column: column[index], solutions)
     return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
 
@@ -115,7 +108,7 @@ def _solve_in_chunks(
                 # The first chunk comes alone, or each thread would compile the solver for itself.
                 rate = dealer.time(run, dealer.deal(0))
             _on_threads(partial(dealer.work, run, rate), workers, dealer.stop)
-            if task.simulation is None:  # black boxes of any cost can share a solver
+            if task.model.handle is None:  # black boxes of any cost can share a solver
                 _RATES[solver] = dealer.rate
             limit *= _LIMIT_GROWTH
 
@@ -188,17 +181,9 @@ class _Dealer:
 def _on_threads(work: Callable[[], None], count: int, stop: Callable[[], None]) -> None:
     if count == 1:
         return work()
-    values = [setting.value for setting in _INHERITED]
-
-    def work_in_context() -> None:
-        with ExitStack() as stack:
-            for setting, value in zip(_INHERITED, values, strict=True):
-                stack.enter_context(setting(value))
-            work()
-
     pool = ThreadPoolExecutor(count, "minimaxix")
     try:
-        futures = [pool.submit(work_in_context) for _ in range(count)]
+        futures = [pool.submit(with_current_settings(work)) for _ in range(count)]
         while wait(futures, _LONGEST).not_done:  # on Windows, only a timed wait hears Ctrl-C
             pass
         for future in futures:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._model.problem import small
+from ..._terms.complex import to_pairs
 from ..arrays import is_traced
-from ..complex import to_pairs
 from ..modules import variables_only
 from ..solution import Solution
 

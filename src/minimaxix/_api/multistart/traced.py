@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._driver.loop import Outcome
+from ..._driver import Outcome
 from ..._sensitivity import attach
 from ..buffers import safe_for_later, wait_for
 from ..cache import compiled
@@ -40,7 +40,7 @@ def _loop(chunking: Chunking, total: int, task: Task, starts: Any) -> Multistart
     join = lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:total]
     outcomes = jax.tree.map(join, chunks)
     solutions = jax.vmap(finish)(starts, outcomes)
-    index = index_of_best(jnp, lax.stop_gradient(solutions), task.tol)
+    index = index_of_best(jnp, lax.stop_gradient(solutions), task.model.tol)
     # The best gets derivatives of its own, which the NaNs of failed starts cannot reach.
     best = finish(*jax.tree.map(lambda leaf: leaf[index], (starts, outcomes)))
     return Multistart(solutions, best, extent_of(jnp, starts))

@@ -41,7 +41,7 @@ class Predictor(NamedTuple):
     affine: Direction
     primal: Array  # the share of it that the slacks allow
     dual: Array
-    bending: Array  # |d'Hd| with the damping, for this step d: about the decrease to come
+    curvature: Array  # |d'Hd| with the damping, for this step d: about the decrease to come
     centring: Array
     mu: Array  # the barrier parameter to aim for
     kept: Array  # the share of each slack that must remain
@@ -70,7 +70,7 @@ def predict(
     dual = to_boundary(duals, affine.duals, 0.0)
     predicted = jnp.sum((point.slacks + primal * affine.slacks) * (duals + dual * affine.duals))
     units = jnp.where(newton.is_indefinite, memory.trust, _RADIUS * memory.trust)
-    curvature = jnp.abs(jnp.sum(affine.x * system.bend(affine.x)))
+    curvature = jnp.abs(jnp.sum(affine.x * system.hessian_product(affine.x)))
     curvature += jnp.sum(newton.damping * affine.x * affine.x)
     distance = (point.gap + curvature) / point.estimate.scale
     mehrotra = jnp.minimum(jnp.maximum(predicted, 0) / point.gap, 1) ** 3

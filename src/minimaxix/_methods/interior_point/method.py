@@ -6,11 +6,9 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from ..._kkt.banded import BandedSystem
-from ..._kkt.protocol import System
+from ..._kkt.choice import with_structure
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
-from ..._model.subset import Subset, working_counts
 from ..._optimality.report import Report
 from ..protocol import Method
 from . import working_set
@@ -22,11 +20,11 @@ from .step import step
 class State(NamedTuple):
     iterate: Iterate
     memory: Memory
-    working: working_set.WorkingSet | None
+    working: working_set.Choice | None
 
 
-# Each diagonal of the band adds operations to the compiled program.
-_WIDEST_BAND = 64
+# Each diagonal adds operations to the compiled program.
+_LARGEST_BANDWIDTH = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +33,7 @@ class InteriorPoint(Method):
 
     It takes every kind of constraint, from any start, and never evaluates a function outside
     the bounds. Each step factors one n-by-n matrix, whose sparsity it finds by itself above 100
-    variables. By default `tol` is 1e-8 in float64 and 5e-5 in float32, and `max_steps` is 500.
+    variables.
 
     Attributes:
         bandwidth: Needed only for a chain whose structure is not found: the greatest distance in
@@ -56,10 +54,10 @@ class InteriorPoint(Method):
             return
         if isinstance(given, bool) or not isinstance(given, numbers.Integral):
             raise TypeError(f"bandwidth must be an integer that is not traced; got {given!r}.")
-        if not 0 <= given <= _WIDEST_BAND:
+        if not 0 <= given <= _LARGEST_BANDWIDTH:
             raise ValueError(
-                f"bandwidth must be from 0 to {_WIDEST_BAND}; got {given}. For wider coupling,"
-                " leave it out."
+                f"bandwidth must be from 0 to {_LARGEST_BANDWIDTH}; got {given}. For wider"
+                " coupling, leave it out."
             )
         object.__setattr__(self, "bandwidth", int(given))
 
@@ -69,22 +67,17 @@ class InteriorPoint(Method):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if self.bandwidth is not None and not problem.has_reverse_mode:
+        if self.bandwidth is not None and not problem.modes.reverse:
             raise ValueError(
                 "With a bandwidth, the functions need reverse-mode derivatives, which"
                 " lax.while_loop lacks. Use lax.scan, or method=mx.InteriorPoint() without it."
             )
 
-    def chosen_count(self, problem: Problem) -> int | None:
-        return (self.is_dense and sum(working_counts(problem))) or None
+    def _prepared(self, problem: Problem) -> Problem:
+        return with_structure(problem, self.bandwidth)
 
-    def linearise(self, problem: Problem, x: Array, multipliers: Array) -> System:
-        if self.bandwidth is None:
-            return super().linearise(problem, x, multipliers)
-        return BandedSystem.at(problem, x, multipliers, self.bandwidth)
-
-    def _system(self) -> tuple[str, str]:
-        return "dense" if self.is_dense else "banded", ""
+    def _system(self, problem: Problem) -> tuple[str, str]:
+        return ("dense", "") if problem.structure is None else problem.structure.describe()
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return first_evaluations(problem)
@@ -93,7 +86,7 @@ class InteriorPoint(Method):
         working, multipliers = None, problem.warm_multipliers
         if self.chosen_count(problem):
             working, multipliers = working_set.first(problem, x)
-        barrier = Barrier(Subset.of(problem.one_sided(), working.chosen if working else None))
+        barrier = Barrier(problem.one_sided().restricted(working.chosen if working else None))
         iterate = first_iterate(barrier, self.linearise, x, multipliers)
         return State(iterate, first_memory(iterate.x), working)
 

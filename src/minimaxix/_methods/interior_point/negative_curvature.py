@@ -18,7 +18,7 @@ _STRENGTH = 0.1
 def is_due(barrier: Barrier, newton: NewtonSystem, point: Scaled, predictor: Predictor) -> Array:
     """Whether the model curves down at a point that Newton's step does not leave."""
     tol, change = barrier.problem.tol, predictor.affine.slacks
-    gain = predictor.bending + jnp.sum(newton.weights * change * change)
+    gain = predictor.curvature + jnp.sum(newton.weights * change * change)
     is_flat = (point.scales.slope == 0) & (point.violation <= tol)
     gains_little = gain <= _LEAST_GAIN * (point.resolution + tol * point.penalty_term)
     return newton.is_indefinite & (newton.shift > NEGLIGIBLE_SHIFT) & (is_flat | gains_little)

@@ -17,7 +17,7 @@ def first_fallback(x: Array) -> Array:
 
 def is_level_start(barrier: Barrier, point: Scaled, memory: Memory) -> Array:
     """Whether F has neither slope nor curvature at the start, though it is smooth."""
-    may_be_smooth = not barrier.n_constraints and not barrier.problem.programs[0].rounds
+    may_be_smooth = not barrier.n_constraints and not barrier.problem.rounds
     return memory.is_first & (point.scales.variation == 0) & may_be_smooth
 
 

@@ -122,7 +122,7 @@ def _local_scales(system: System, iterate: Iterate, memory: Memory, estimate: Es
     slopes, curvature = estimate.measures.slopes, estimate.measures.curvature
     least_change = jnp.abs(estimate.value) + iterate.epigraph_slack + estimate.measures.gap
     unit = units(iterate.x, memory.start, slopes, curvature, least_change)
-    stiffness = (system.bend_size(unit) + slopes) / unit
+    stiffness = (system.hessian_product_size(unit) + slopes) / unit
     slope, variation = jnp.sum(slopes * unit), jnp.sum(stiffness * unit * unit)
     over_one = jnp.sum(slopes + curvature)
     # Constraints may need a far longer move than F does, so a move of 1 counts too.

@@ -8,6 +8,8 @@ from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._optimality.estimate import estimate
 from ..._optimality.report import Report
+from ..._optimality.verdict import first_of
+from ..._status import RUNNING, Status
 from . import negative_curvature, perturbation, restoration
 from .barrier import Barrier, Iterate, Memory
 from .directions import correct, predict
@@ -41,7 +43,7 @@ def step(
     arc = correct(barrier, system, newton, at, memory, predictor, force)
 
     # Step length.
-    is_cornered = restoration.is_cornered(barrier, at, memory, predictor.bending)
+    is_cornered = restoration.is_cornered(barrier, at, memory, predictor.curvature)
     is_usable = live & is_smooth & newton.is_valid
     moved = search(barrier, newton, at, memory, predictor, arc, at_saddle, is_cornered, is_usable)
     is_level = perturbation.is_level_start(barrier, at, memory)
@@ -54,7 +56,7 @@ def step(
         stalled=(moved.fraction == 0) & ~is_perturbed & ~(newton.shift < _HOPELESS_SHIFT),
         infeasible=is_cornered & (newton.shift <= NEGLIGIBLE_SHIFT) & ~moved.is_gaining,
         saddle=is_level,
-        too_narrow=system.is_incomplete,
+        status=first_of({Status.STALLED: system.is_incomplete}, RUNNING),
         estimate=seen,
         evaluations=Evaluations(2 + moved.trials, 1, 1),
     )

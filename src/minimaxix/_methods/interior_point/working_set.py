@@ -1,50 +1,136 @@
-"""The working sets of the components and of the inequalities, as one."""
+"""The exchange of working sets before each step, which keeps the iterate near the central path.
+
+The barrier sees a fixed number of rows, so neither its linear algebra nor its count of steps grows
+with their total. Inequalities have units of their own, and are ranked by their value over the size
+of their slopes at the start.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg.stacks import join
+from ..._linalg.stacks import cut, join
 from ..._model.problem import Problem
-from ..._model.subset import Subset, working_counts
-from . import exchange, inequalities
-from .barrier import Iterate
+from ..._terms.cones import FUN, INEQ
+from .barrier import Barrier, Iterate
+from .scaling import penalty_multiplier
+
+# An excess below this share of the gap can wait, which near the end leaves the duals undisturbed.
+_URGENT = 0.1
+# A row enters with a slack of at least this share of its excess.
+_ENTERING_SLACK = 0.01
 
 
-class WorkingSet(NamedTuple):
-    chosen: Array  # as `Subset.of` takes it
+class Choice(NamedTuple):
+    chosen: Array  # for `Problem.restricted`
     sizes: Array | None  # of all the inequalities, if some are chosen
 
 
-def first(problem: Problem, x: Array) -> tuple[WorkingSet, Array | None]:
-    """The first working set, and for a warm start the multipliers of its rows."""
-    (n_components, n_ineq), warm = working_counts(problem), problem.warm_multipliers
-    components = rows = jnp.zeros(0, jnp.int32)
+def first(problem: Problem, x: Array) -> tuple[Choice, Array | None]:
+    """The first working sets, and for a warm start the multipliers of their rows."""
+    counts, warm = problem.working_counts, problem.warm_multipliers
+    sets = _sets(problem.restricted(jnp.zeros(sum(counts), jnp.int32)))
     weights, of_ineq, of_eq = (None,) * 3 if warm is None else problem.split(warm)
+    components = inequalities = jnp.zeros(0, jnp.int32)
     sizes = None
-    if n_components:
-        components, weights = exchange.first_working_set(problem, x)
-    if n_ineq:
-        rows, sizes, of_ineq = inequalities.first_working_set(problem, x)
+    if counts[FUN]:
+        components, weights = sets[FUN].first(
+            sets[FUN].outputs(x), sets[FUN].responding(x), weights
+        )
+    if counts[INEQ]:
+        c, sizes = sets[INEQ].outputs(x), sets[INEQ].changes(x, jnp.maximum(jnp.abs(x), 1))
+        # A row without a slope here may have one later, and then only its value tells its units.
+        sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.isfinite(c) & (c != 0), jnp.abs(c), 1))
+        inequalities, of_ineq = sets[INEQ].first(_scaled(c, sizes), c > -jnp.inf, of_ineq, sizes)
     parts = [part for part in (weights, of_ineq, of_eq) if part is not None]
-    return WorkingSet(join([components, rows]), sizes), join(parts) if parts else None
+    return Choice(join([components, inequalities]), sizes), join(parts) if parts else None
 
 
-def renewed(
-    problem: Problem, iterate: Iterate, old: WorkingSet
-) -> tuple[Iterate, WorkingSet, Problem]:
-    """The iterate, the working set and its problem, after the exchange that precedes a step."""
-    chosen, count, ceiling = old.chosen, working_counts(problem)[0], jnp.array(jnp.inf)
-    if count:
-        iterate, components, ceiling = exchange.exchange(Subset.of(problem, chosen), iterate)
-        chosen = join([components, chosen[count:]])
-    largest = limits = None
+def renewed(problem: Problem, iterate: Iterate, old: Choice) -> tuple[Iterate, Choice, Problem]:
+    """The iterate, the choice and the problem on it, after the exchange."""
+    view, chosen = problem.restricted(old.chosen), list(cut(old.chosen, *problem.working_counts))
+    limits: list[dict[str, Any]] = [{}, {}, {}]
+    if chosen[FUN].size:
+        iterate, chosen[FUN], limits[FUN] = _exchange_components(view, iterate)
     if old.sizes is not None:
-        c = problem.evaluate(1, iterate.x)
-        subset = Subset.of(problem, chosen)
-        iterate, rows, limits = inequalities.exchange(subset, iterate, c, old.sizes)
-        chosen, largest = join([chosen[:count], rows]), jnp.max(c)
-    view = replace(Subset.of(problem, chosen, ceiling), largest=largest, limits=limits)
-    return iterate, old._replace(chosen=chosen), view
+        view = problem.restricted(join(chosen))
+        iterate, chosen[INEQ], limits[INEQ] = _exchange_inequalities(view, iterate, old.sizes)
+    view = problem.restricted(join(chosen))
+    each = zip(view.groups, limits, strict=True)
+    groups = tuple((replace(g[0], **own),) if own else g for g, own in each)  # type: ignore[type-var]
+    return iterate, old._replace(chosen=join(chosen)), replace(view, groups=groups)
+
+
+def _exchange_components(view: Problem, iterate: Iterate) -> tuple[Iterate, Array, dict[str, Any]]:
+    """The components that have risen to the top replace those that matter least."""
+    working, count = _sets(view)[FUN], Barrier(view).count
+    outputs = working.outputs(iterate.x)
+    f = working.rows(outputs, working.chosen)
+    top, weights = jnp.max(f), iterate.duals[: f.size]
+    slacks = iterate.epigraph_slack + (top - f)
+    gap = jnp.sum(slacks * weights) * count / f.size
+    candidates, heights, leaving = working.candidates(outputs, weights / slacks)
+
+    # The margin is half the way from the highest chosen row down to the middle of the sample.
+    excess, margin = heights[0] - top, (top - jnp.mean(f[f.size // 2 :])) / 2
+    lowest = jnp.maximum(top - jnp.minimum(excess, margin), f[leaving])
+    enters = (excess > _URGENT * gap) & (heights > lowest)
+    excess = jnp.where(enters[0], excess, 0)
+    slack = jnp.maximum(iterate.epigraph_slack, _ENTERING_SLACK * excess)
+    mu = (gap + excess + slack - iterate.epigraph_slack) / count
+    duals = _swapped(iterate.duals, leaving, enters, mu / (slack + heights[0] - heights))
+    iterate = iterate._replace(epigraph_slack=slack, duals=duals / jnp.sum(duals[: f.size]))
+    ceiling = top + excess + slack + margin + excess / 2
+    return iterate, _swapped(working.chosen, leaving, enters, candidates), {"ceiling": ceiling}
+
+
+def _exchange_inequalities(
+    view: Problem, iterate: Iterate, sizes: Array
+) -> tuple[Iterate, Array, dict[str, Any]]:
+    """The most violated inequalities replace those that matter least."""
+    working, barrier, rows = _sets(view)[INEQ], Barrier(view), view.rows(iterate.x)
+    c, chosen, first = working.outputs(iterate.x), working.chosen, view.n_components
+    own = slice(first, first + chosen.size)
+    slacks = barrier.slacks(iterate, rows, jnp.max(rows[:first]))
+    widths, duals = iterate.widths[: chosen.size], iterate.duals[own]
+    # The widths have followed x since the start, and the sizes have not.
+    sizes *= jnp.sum(duals * widths) / jnp.sum(duals * sizes[chosen])
+    scaled = _scaled(c, sizes)
+    candidates, heights, leaving = working.candidates(scaled, duals * widths / slacks[own] * widths)
+
+    level = jnp.max(scaled[chosen], initial=0)
+    waiting = heights[0] - level
+    # While the chosen rows are violated about as much, lowering them comes first.
+    enters = (waiting > level + _URGENT * iterate.elastic_slack) & (
+        heights > scaled[chosen[leaving]]
+    )
+    excess = jnp.where(enters[0], waiting, 0)
+    elastic_slack = jnp.maximum(iterate.elastic_slack, _ENTERING_SLACK * excess)
+    price = penalty_multiplier(barrier, iterate.duals, iterate.widths) * excess
+    mu = (jnp.sum(slacks * iterate.duals) + price) / barrier.count
+    new_duals = mu / (sizes[candidates] * (elastic_slack + level + excess - heights))
+    iterate = iterate._replace(
+        duals=_swapped(iterate.duals, first + leaving, enters, new_duals),
+        widths=_swapped(iterate.widths, leaving, enters, sizes[candidates]),
+        elastic_slack=elastic_slack,
+    )
+    # The chosen rows may leave x free to run far away. A step may double the violation of the
+    # others and add a width, which is enough to show which of them matter.
+    ceiling = 2 * jnp.maximum(level, heights[0]) + 1
+    limits = {"ceiling": ceiling, "units": sizes, "largest": jnp.max(c)}
+    return iterate, _swapped(chosen, leaving, enters, candidates), limits
+
+
+def _sets(view: Problem) -> list[Any]:
+    """For each part that has one, its `WorkingSet`."""
+    return [group and group[0] for group in view.groups]
+
+
+def _swapped(array: Array, places: Array, enters: Array, new: Array) -> Array:
+    return array.at[places].set(jnp.where(enters, new, array[places]))
+
+
+def _scaled(c: Array, sizes: Array) -> Array:
+    return jnp.where(jnp.isnan(c), jnp.inf, c / sizes)  # so that a NaN is chosen, and reported

@@ -80,8 +80,6 @@ class Smoothing(Method):
     weights converge to the multipliers, mu need not go to zero. It takes every kind of
     constraint, and its memory is linear in the numbers of variables and of components.
 
-    The default `tol` is 1e-7, or 5e-5 in float32.
-
     Attributes:
         optimizer: Any optax optimizer; `None` means `optax.lbfgs()`. It sees parameters
             structured like `x0`. Build it once: each new optimizer object compiles again.
@@ -136,7 +134,7 @@ class Smoothing(Method):
         # A start without slope may be a saddle, which an optimizer leaves only if x is perturbed.
         converged = point.error <= problem.tol
         perturb = state.first & (problem.warm_multipliers is None)
-        perturb &= jnp.where(converged, point.variation > 0, jnp.all(gradient == 0))
+        perturb &= jnp.where(converged, point.measures.variation > 0, jnp.all(gradient == 0))
         sizes = jnp.maximum(jnp.abs(x), problem.typical)
         shift = sizes * probe(x.size, x.dtype) / _PERTURBATION_DIVISOR
         state = state._replace(x=problem.clip(jnp.where(perturb, x + shift, x)))
@@ -199,7 +197,7 @@ class Smoothing(Method):
         if self.optimizer is None:
             # L-BFGS ignores the structure, and one leaf compiles faster than many.
             return Driver(optax.lbfgs(), Layout.of(problem.typical))
-        return Driver(self.optimizer, problem.programs[0].variables)
+        return Driver(self.optimizer, problem.variables)
 
 
 def _measure(problem: Problem, point: Estimate) -> Scales:
@@ -285,7 +283,7 @@ def _is_infeasible(problem: Problem, point: Estimate, scales: Scales, gradient: 
 
 def _linearise(problem: Problem, x: Array) -> tuple[Array, Any]:
     """The rows, and the map from multipliers to the gradient of the Lagrangian."""
-    if not problem.has_reverse_mode:
+    if not problem.modes.reverse:
         return problem.rows(x), lambda multipliers: problem.gradient(x, multipliers)
     rows, pull = jax.vjp(problem.rows, x)
     return rows, lambda multipliers: pull(multipliers)[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .curvature import Metric
 from .differences import FORWARD, Differences
 from .frame import Frame

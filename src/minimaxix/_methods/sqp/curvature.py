@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from ..._model.host import Floats
+from ..._host import Floats
 
 # Powell's damping: one update may lower the curvature along its step to this share, no further.
 _DAMPING = 0.2

@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
-from ..._model.host import Floats
-from ..._model.simulation import Controls
+from ..._host import Floats
+from ..._host.call import Controls
 from .oracle import Asking, Model, Oracle, generic, inward
 
 _ROUNDINGS = 2  # allowed for in one evaluation, in units of the machine epsilon

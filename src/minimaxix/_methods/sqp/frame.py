@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .curvature import Metric
 from .oracle import Model, Oracle
 from .subproblem import Step, merit, solve_subproblem

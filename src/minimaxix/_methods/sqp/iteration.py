@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..._model.host import Floats
-from ..._model.simulation import Controls
+from ..._host import Floats
+from ..._host.call import Controls
+from ..._status import Cause, Status
 from .certificate import NEGLIGIBLE, Certificate, audit, certify
 from .curvature import Metric, Secants
 from .differences import Differences
@@ -23,7 +24,7 @@ _MOST_IDLE = 3  # steps in a row that gain nothing, after which the point is jud
 _WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
 _NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
 _FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
-_MUCH_LOUDER = 1000  # noise that grows by this factor voids what was learnt from differences
+_MUCH_NOISIER = 1000  # noise that grows by this factor voids what was learnt from differences
 # Infeasibility is declared once F is `tol` of the penalty term. Two raises by this power of `tol`
 # get there from a term as large as F.
 _RAISE_EXPONENT = -0.5
@@ -38,7 +39,7 @@ class Iteration:
         self._trust = 1.0  # the share of the allowed decrease at which a verdict is sought
         self._measured_at = np.nan  # the merit where the noise was last measured
         self._refuted_at: Floats | None = None  # where a search last refuted noisy probes
-        self._is_suspect, self._bend = False, 0.0
+        self._is_suspect, self._curvature_term = False, 0.0
         self._useless = self._idle = self._short = 0  # how many audits or steps in a row were so
 
     def points(self) -> Asking[None]:
@@ -51,11 +52,11 @@ class Iteration:
         self._model, self._multipliers, self._first = model, multipliers, np.abs(rows)
         self._first_value = rows[: oracle.count].max()
         if not (np.isfinite(rows).all() and np.isfinite(model.jacobian).all()):
-            yield Point(model, multipliers, np.nan, ending=Ending.NONFINITE)
+            yield Point(model, multipliers, np.nan, ending=Ending(Status.NONFINITE))
             return
         if not x.size:
             violation = rows[oracle.count :].max(initial=0)
-            ending = Ending.CONVERGED if violation <= self._tol else Ending.INFEASIBLE
+            ending = Ending(Status.CONVERGED if violation <= self._tol else Status.INFEASIBLE)
             yield Point(model, multipliers, violation, violation, ending=ending)
             return
         self._begin()
@@ -72,7 +73,8 @@ class Iteration:
     def _advance(self) -> Asking[bool]:
         """Report the current point, and move on. False once there is nowhere to go."""
         # Steps shorter than the differences teach the model nothing, but a measurement does.
-        is_reported, must_certify, ending = False, self._short >= _MOST_IDLE, Ending.NOT_YET
+        is_reported, must_certify = False, self._short >= _MOST_IDLE
+        ending: Ending | None = None
         point = Point(self._model, self._multipliers)
         for attempt in range(_MOST_REPAIRS):
             model, (metric, step) = self._model, self._subproblem()
@@ -86,8 +88,8 @@ class Iteration:
                 if (certificate := (yield from self._certify(metric, step))) is None:
                     continue
                 point, ending = self._point(certificate.bound), self._verdict(certificate)
-                is_sketchy = not certificate.measurement.is_complete and self._trust > _LEAST_TRUST
-                if is_sketchy and not (ending or is_last_resort):
+                is_partial = not certificate.measurement.is_complete and self._trust > _LEAST_TRUST
+                if is_partial and not (ending or is_last_resort):
                     # A few probes in many variables make a worse model than the secant pairs do.
                     share = min(self._trust, step.most / point.allowed)
                     self._trust = max(share / _WAIT, _LEAST_TRUST)
@@ -110,12 +112,13 @@ class Iteration:
                     return True
                 must_certify = not (yield from self._recover(metric))
                 must_certify |= attempt >= _MOST_SEARCHES
-                ending = Ending.MISMATCHED if self._useless >= _MOST_USELESS else ending
+                if self._useless >= _MOST_USELESS:
+                    ending = Ending(Status.STALLED, Cause.JACOBIAN)
             if ending:
                 break
-        if ending != Ending.CONVERGED:
+        if ending != Ending(Status.CONVERGED):
             point = self._unfinished(point)
-        yield point._replace(ending=ending or Ending.STALLED)
+        yield point._replace(ending=ending or Ending(Status.STALLED))
         return False
 
     def _step_after(self, certificate: Certificate) -> Asking[Model | None]:
@@ -138,7 +141,9 @@ class Iteration:
         frame.review(model, self._multipliers)
         metric = self._metric()
         size = np.minimum(self._differences.typical / frame.unit, 1)
-        self._bend = min(float(metric.diagonal() @ size**2), float(self._weights() @ self._first))
+        self._curvature_term = min(
+            float(metric.diagonal() @ size**2), float(self._weights() @ self._first)
+        )
         step = frame.steer(model, metric, self._search.radius, NEGLIGIBLE * self._here.allowed())
         change = np.abs(frame.net(step.multipliers) - frame.net(self._multipliers)).sum()
         self._multipliers = step.multipliers
@@ -207,23 +212,23 @@ class Iteration:
             return None
         return certificate._replace(measurement=found)
 
-    def _verdict(self, certificate: Certificate) -> Ending:
+    def _verdict(self, certificate: Certificate) -> Ending | None:
         frame, model, found = self._frame, self._model, certificate.measurement
         if not (certificate.bound <= self._here.allowed() and found.is_smooth):
-            return Ending.NOT_YET
+            return None
         if found.is_terraced:
-            return Ending.FLAT
+            return Ending(Status.FLAT)
         value = abs(model.rows[: frame.count].max()) + frame.slope(model)
         if self._here.infeasibility() > self._tol:
             is_all = self._tol * frame.penalty * frame.violation(model.rows) >= value
-            return Ending.INFEASIBLE if is_all else Ending.NOT_YET
+            return Ending(Status.INFEASIBLE) if is_all else None
         is_level = not (self._weights() @ np.abs(certificate.model.jacobian)).any()
         is_level &= not found.curvature.any() and model.rows.size == frame.count
         if is_level and np.array_equal(model.x, self._start):
-            return Ending.FLAT
+            return Ending(Status.FLAT)
         scale = max(abs(model.rows[: frame.count].max()), self._weights() @ self._first)
-        is_loud = self._weights() @ self._differences.noise > np.sqrt(self._tol) * scale
-        return Ending.NOISY if is_loud else Ending.CONVERGED
+        is_too_noisy = self._weights() @ self._differences.noise > np.sqrt(self._tol) * scale
+        return Ending(Status.STALLED, Cause.NOISE) if is_too_noisy else Ending(Status.CONVERGED)
 
     def _recover(self, metric: Metric) -> Asking[bool]:
         """After a search has failed, look for a fault in the model. True if one was mended."""
@@ -243,30 +248,30 @@ class Iteration:
             return True
         return False
 
-    def _repair(self, certificate: Certificate) -> Asking[Ending]:
-        """The certificate has failed, and so has its step. `NOT_YET` if something was mended."""
+    def _repair(self, certificate: Certificate) -> Asking[Ending | None]:
+        """The certificate has failed, and so has its step. `None` if something was mended."""
         if certificate.bound <= self._here.allowed() and self._here.infeasibility() > self._tol:
             self._frame.penalty *= self._tol**_RAISE_EXPONENT
-            return Ending.NOT_YET
+            return None
         if (yield from self._measure_noise()):
-            return Ending.NOT_YET
+            return None
         if self._differences.refine():
             yield from self._renew()
-            return Ending.NOT_YET
+            return None
         if certificate.measurement.is_terraced:
-            return Ending.FLAT
+            return Ending(Status.FLAT)
         if self._search.met_nan:
-            return Ending.WALLED
+            return Ending(Status.STALLED, Cause.EDGE)
         if self._is_suspect and not self._oracle.differenced.all():
-            return Ending.MISMATCHED
+            return Ending(Status.STALLED, Cause.JACOBIAN)
         if not certificate.measurement.is_smooth:
-            return Ending.KINKED
+            return Ending(Status.STALLED, Cause.KINK)
         if self._differences.noise.any() and self._refuted_at is not self._model.x:
             # The values have refuted the probes, so probe again, along the axes that they found.
             self._refuted_at = self._model.x
             self._learn(certificate)
-            return Ending.NOT_YET
-        return Ending.STALLED
+            return None
+        return Ending(Status.STALLED)
 
     def _measure_noise(self, is_final: bool = False) -> Asking[bool]:
         """Measure the noise, unless that was done near here. True if it changed the model."""
@@ -281,7 +286,7 @@ class Iteration:
         if not (yield from self._differences.measure_noise(self._model, weights, magnitude)):
             return False
         yield from self._renew()
-        if self._here.noise() > _MUCH_LOUDER * before and self._oracle.differenced.any():
+        if self._here.noise() > _MUCH_NOISIER * before and self._oracle.differenced.any():
             self._begin()  # the units and the curvature were learnt from noise
         return True
 
@@ -302,4 +307,4 @@ class Iteration:
     @property
     def _here(self) -> Tolerances:
         known = self._frame, self._differences, self._model, self._weights()
-        return Tolerances(*known, self._bend, self._first_value, self._tol)
+        return Tolerances(*known, self._curvature_term, self._first_value, self._tol)

@@ -14,10 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
+from ..._host import call_host
 from ..._linalg.stacks import join
-from ..._model.host import call_host
+from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
-from ..._model.smoothness import OPAQUE, highest_order
+from ..._optimality.estimate import Estimate
+from ..._optimality.measured import MeasuredVerdict
+from ..._optimality.report import Report
+from ..._optimality.verdict import Assessment, Verdict
+from ..._status import RUNNING, Status
 from ..common.settings import check_count
 from ..protocol import Method
 from .one_sided import Shape, Want
@@ -26,7 +31,8 @@ from .session import Record, Session
 _FEW_VARIABLES = 100  # up to which the Hessian model is dense
 # A dense model needs a pair for each variable. Beyond that, each pair adds to every step's cost.
 _DENSE_PAIRS, _LIMITED_PAIRS = _FEW_VARIABLES, 20
-_NO_LIMIT = 2**31 - 1  # the largest count of steps that an int32 holds
+# A step makes progress if F changes by this share of what the verdict allows: slow ones add up.
+_MOVED = 0.01
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
@@ -52,31 +58,24 @@ class QuasiNewton(Method):
     def is_dense(self) -> bool:
         return False
 
-    def init(self, problem: Problem, x: Array, max_steps: Any = _NO_LIMIT) -> Array:
+    def init(self, problem: Problem, x: Array) -> Array:
         """Open a session on the host. The state is its number."""
-        shape, boxes = _shape(problem), problem.simulation
         memory = self.memory or (_DENSE_PAIRS if x.size <= _FEW_VARIABLES else _LIMITED_PAIRS)
-        free = jnp.full(x.shape, jnp.inf, x.dtype)
+        shape, cones = Shape.of(problem), problem.one_sided().cones
         data = {
             "x": x,
-            "lower": -free if problem.lower is None else problem.lower,
-            "upper": free if problem.upper is None else problem.upper,
-            "mirror": problem.mirror,
+            "bounds": problem.bounds(),
+            "signs": join(cones.mirrored([jnp.ones(size, x.dtype) for size in cones.sizes])),
             "outputs": _outputs(problem, x),
             "tol": problem.tol,
-            "max_steps": max_steps,
-            "ticket": None if boxes is None else boxes.ticket,
-            "traced": [] if boxes is None else boxes.traced,
+            "handle": problem.handle,
+            "terms": [term if term.is_on_host else None for term in problem.terms],
         }
-
-        # Under jit, the callback is what keeps the black boxes alive.
-        def begin(data: dict[str, Any], kept: Any = boxes and boxes.held) -> int:
-            return Session(shape, int(memory), data).number
-
+        begin = lambda data: Session(shape, int(memory), data).number
         # With an effect, or XLA might give two solves one session.
         return call_host(begin, _NUMBER, data, callback=io_callback)
 
-    def step(self, problem: Problem, state: Array) -> tuple[Array, Record]:
+    def step(self, problem: Problem, state: Array) -> tuple[Array, Report]:
         """Serve the session until it has a new point. Each call's result feeds the next."""
         point = jax.ShapeDtypeStruct((problem.n,), problem.dtype)
 
@@ -90,59 +89,75 @@ class QuasiNewton(Method):
             return lax.cond(want == Want.ROWS, rows, lambda: resume(number, _jacobian(problem, x)))
 
         request = resume(state, None)
-        if _shape(problem).has_jax:
+        if Shape.of(problem).has_jax:
             request = lax.while_loop(lambda request: request[1] != Want.NOTHING, serve, request)
         latest = lambda number: (number, Session.live[int(number)].latest())
-        return call_host(latest, (_NUMBER, _record(problem)), request[0])
+        number, record = call_host(latest, (_NUMBER, _record_like(problem)), request[0])
+        return number, _report(problem, record)
 
-    def finish(self, problem: Problem, state: Array) -> Record:
-        """Close the session, and return its solution or its best point."""
-        close = lambda number: Session.live[int(number)].close()
-        return call_host(close, _record(problem), state, callback=io_callback)
+    def _verdict(self) -> Verdict:
+        return MeasuredVerdict()
 
-
-def _shape(problem: Problem) -> Shape:
-    pairs = zip(problem.programs, problem.constants, strict=True)
-    return Shape(
-        sizes=tuple(program.output.size for program in problem.programs),
-        underivable=tuple(highest_order(*pair, problem.dtype) == 0 for pair in pairs),
-        has_jax=problem.simulation is None or problem.simulation.has_jax,
-    )
+    def _finish(self, state: Array) -> None:
+        call_host(lambda number: Session.live[int(number)].close(), (), state, callback=io_callback)
 
 
 def _outputs(problem: Problem, x: Array) -> Array:
-    return join(problem.evaluate(index, x) for index in range(3))
+    """With zeros for the terms that the host evaluates."""
+    return join(
+        jnp.zeros(term.size, x.dtype) if term.is_on_host else term.guarded()(x)
+        for term in problem.terms
+    )
 
 
 def _jacobian(problem: Problem, x: Array) -> Array:
-    """Of the outputs, each function in the mode that it allows."""
-
-    def of_one(index: int, is_underivable: bool) -> Array:
-        program = problem.programs[index]
-        count, function = program.output.size, lambda x: problem.evaluate(index, x)
-        if is_underivable or not count:
-            return jnp.zeros((count, x.size), x.dtype)
-        if program.uses("custom_vjp_call"):  # row by row, as a callback need not take a batch
-            return lax.map(jax.vjp(function, x)[1], jnp.eye(count, dtype=x.dtype))[0]
-        if program.uses(*OPAQUE):
-            column = lambda direction: jax.jvp(function, (x,), (direction,))[1]
-            return lax.map(column, jnp.eye(x.size, dtype=x.dtype)).T
-        is_reverse = 2 * count < x.size and not program.uses("while")
-        return (jax.jacrev if is_reverse else jax.jacfwd)(function)(x)
-
-    return join(of_one(*pair) for pair in enumerate(_shape(problem).underivable))
+    """Of the outputs, where JAX has it."""
+    return join(
+        jnp.zeros((term.size, x.size), x.dtype)
+        if term.is_on_host or not term.order
+        else term.jacobian(x)
+        for term in problem.terms
+    )
 
 
-def _record(problem: Problem) -> Record:
+def _record_like(problem: Problem) -> Record:
     floats = lambda *shape: jax.ShapeDtypeStruct(shape, problem.dtype)
-    return Record(
-        x=floats(problem.n),
-        outputs=floats(sum(program.output.size for program in problem.programs)),
-        multipliers=floats(problem.n_rows),
-        bound_multipliers=floats(problem.n),
-        active=jax.ShapeDtypeStruct((problem.n_rows,), np.bool_),
-        error=floats(),
-        scale=floats(),
-        ending=_NUMBER,
-        evaluations=jax.ShapeDtypeStruct((3,), np.int32),
+    flags = lambda *shape: jax.ShapeDtypeStruct(shape, np.bool_)
+    n, m, counts = problem.n, problem.n_rows, jax.ShapeDtypeStruct((3,), np.int32)
+    arrays = floats(n), floats(sum(problem.cones.sizes)), floats(m), floats(n), flags(m)
+    numbers: Any = [floats()] * 4
+    return Record(*arrays, *numbers, flags(), _NUMBER, _NUMBER, counts)  # type: ignore[call-arg]
+
+
+def _report(problem: Problem, record: Record) -> Report:
+    x, rows = record.x, problem.rows_from(problem.cones.parts(record.outputs))
+    value, violation = problem.highest(x, rows), problem.violation(x, rows)
+    is_optimal, yes = record.status == Status.CONVERGED, jnp.array(True)
+    point = {"x": x, "rows": rows, "multipliers": record.multipliers, "error": record.error}
+    point |= {"value": value, "violation": violation}
+    estimate = Estimate(
+        **point,
+        noise=jnp.zeros_like(value),
+        scale=_MOVED * record.scale,
+        infeasibility=record.infeasibility,
+        is_nearly_feasible=record.is_nearly_feasible,
+        descent=record.descent,
+        is_sloped=yes,
+        is_finite=yes,  # the session says so in its status
+    )
+    evidence = Assessment(
+        **point,
+        bound_multipliers=record.bound_multipliers,
+        scale=record.scale,
+        variation=record.scale,
+        active=record.active,
+        is_optimal=is_optimal,
+        cause=record.cause,
+    )
+    return Report(
+        *(x, rows, record.multipliers),
+        status=jnp.where(is_optimal, RUNNING, record.status),
+        estimate=estimate,
+        evaluations=Evaluations(*record.evaluations),
+        evidence=evidence,
     )

@@ -1,4 +1,4 @@
-"""The oracle of a solve: JAX functions and black boxes as one stack of one-sided rows."""
+"""The oracle of a solve: terms in JAX and on the host, as one stack of one-sided rows."""
 
 from collections import Counter
 from enum import IntEnum
@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._model.black_box import Recent, digest
-from ..._model.host import Floats
-from ..._model.simulation import Call
+from ..._host import Floats
+from ..._host.call import Call, Tally
+from ..._model.problem import Problem
+from ..._terms.black_box.memo import Recent, digest
 from .oracle import Asking
 
 # What stands for -inf, the usual mask of a maximum: far down, but with a finite square.
@@ -32,18 +33,29 @@ class Shape(NamedTuple):
     """What is known of a problem when it is compiled.
 
     Attributes:
-        sizes: Of the outputs of `fun`, `ineq` and `eq`.
-        underivable: For each of these, whether JAX lacks its first derivative.
+        sizes: Of each term.
+        orders: How many derivatives each has.
+        counts: The rows of each part, with each equality as two.
+        origins: The output of each of those rows.
         has_jax: Whether the loop has anything to evaluate.
     """
 
-    sizes: tuple[int, ...]
-    underivable: tuple[bool, ...]
+    sizes: list[int]
+    orders: list[int]
+    counts: tuple[int, ...]
+    origins: np.ndarray
     has_jax: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Shape":
+        terms, cones = problem.terms, problem.one_sided().cones
+        has_jax = not all(term.is_on_host for term in terms)
+        sizes, orders = [term.size for term in terms], [term.order for term in terms]
+        return cls(sizes, orders, cones.counts, cones.origins(), has_jax)
 
 
 class OneSidedRows:
-    """An `Oracle`. The *outputs* are those of `fun`, `ineq` and `eq`, end to end.
+    """An `Oracle`. The *outputs* are those of all the terms, end to end.
 
     Attributes:
         free: Which variables the bounds leave room for.
@@ -51,65 +63,54 @@ class OneSidedRows:
     """
 
     def __init__(self, shape: Shape, data: dict[str, Any], call: Call | None):
-        self._shape, self.dtype = shape, data["x"].dtype
-        self._x, lower, upper = (data[name].astype(float) for name in ("x", "lower", "upper"))
+        self._shape, self.dtype, self._size = shape, data["x"].dtype, sum(shape.sizes)
+        self._x, lower, upper = (array.astype(float) for array in (data["x"], *data["bounds"]))
         self.free = lower < upper
         self.lower, self.upper = lower[self.free], upper[self.free]
-        f, c, h = np.split(np.arange(sum(shape.sizes)), np.cumsum(shape.sizes)[:2])
-        self._mirror = data["mirror"]
-        mirrored = f[:0] if self._mirror is None else f[self._mirror < 0]
-        self.count, self.pairs = f.size + mirrored.size, h.size
-        self._index = np.concatenate([f, mirrored, c, h, h])
-        self._sign = np.repeat([1.0, -1, 1, -1], [f.size, mirrored.size, c.size + h.size, h.size])
+        # Under a mask, some rows only repeat an earlier one.
+        self._is_kept = data["signs"] < 0
+        self._is_kept[np.unique(shape.origins, return_index=True)[1]] = True
+        self._index, self._sign = shape.origins[self._is_kept], data["signs"][self._is_kept]
+        self.count, self.pairs = int(self._is_kept[: shape.counts[0]].sum()), shape.counts[2] // 2
 
-        self._traced, self._known = data["traced"], Recent()
+        self._known, self._pinned = Recent(), np.zeros((self._size, np.sum(~self.free)))
         self._known[digest([self._x])] = data["outputs"]
-        self._pinned = np.zeros((sum(shape.sizes), np.sum(~self.free)))
-        self._memos, self._calls = ([], Counter[Any]()) if call is None else call.claim()
-        self._args = () if call is None else call.arguments(self._traced)
-        self._calls["values", None] += shape.has_jax
-        self._boxes = []
-        differenced = np.repeat(shape.underivable, shape.sizes)
-        precision = np.full(differenced.size, float(np.finfo(self.dtype).eps))
-        for place in [] if call is None else call.places:
-            memo, start = self._memos[place.memo], sum(shape.sizes[: place.program]) + place.start
-            assert memo.output is not None
-            where = slice(start, start + memo.output.size)
-            differenced[where], precision[where] = memo.box.jac is None, np.finfo(float).eps
-            self._boxes.append((memo, where))
-        self.differenced, self.precision = differenced[self._index], precision[self._index]
+        self._tally = call.claim() if call else Tally([], Counter())
+        self._tally.calls["values", None] += shape.has_jax
+        ends, orders = np.cumsum([0, *shape.sizes]), np.repeat(shape.orders, shape.sizes)
+        each = zip(data["terms"], map(slice, ends, ends[1:]), strict=True)
+        self._on_host = [(term, where) for term, where in each if term is not None]
+        in_jax = np.repeat([term is None for term in data["terms"]], shape.sizes)
+        self._jax_differenced, self._jax_derived = any(orders[in_jax] == 0), any(orders[in_jax])
+        precision = np.where(in_jax, float(np.finfo(self.dtype).eps), np.finfo(float).eps)
+        self.differenced, self.precision = orders[self._index] == 0, precision[self._index]
         self.lowest: tuple[Floats, Floats] | None = None
 
     def rows(self, x: Floats, only_differenced: bool = False) -> Asking[Floats]:
-        point, outputs, is_whole = self.whole(x), np.zeros(sum(self._shape.sizes)), True
-        if self._shape.has_jax and (not only_differenced or any(self._shape.underivable)):
+        point, outputs = self.whole(x), np.zeros(self._size)
+        if self._shape.has_jax and (self._jax_differenced or not only_differenced):
             if (key := digest([point])) not in self._known:
                 self._known[key] = yield Request(Want.ROWS, point)
-                self._calls["values", None] += 1
+                self._tally.calls["values", None] += 1
             outputs[:] = self._known[key]
-        elif self._shape.has_jax:
-            is_whole = False
-        key = digest([point, *self._traced])
-        for memo, where in self._boxes:
-            if memo.box.jac is None or not only_differenced:
-                outputs[where] = memo.values(key, point, self._args, self._calls)
-            else:
-                is_whole = False
+        for term, where in self._on_host:
+            if not (only_differenced and term.order):
+                outputs[where] = term.host_values(point, self._tally)
         rows = self._sign * outputs[self._index]
         rows[rows == -np.inf] = _PADDING
+        is_whole = not only_differenced or self.differenced.all()
         if is_whole and self._is_lowest(rows) and np.array_equal(x, x.astype(self.dtype)):
             self.lowest = x.copy(), rows.copy()
         return rows
 
     def jacobian(self, x: Floats) -> Asking[Floats]:
-        point, matrix = self.whole(x), np.zeros((sum(self._shape.sizes), self._x.size))
-        if self._shape.has_jax and not self.differenced.all():
+        point, matrix = self.whole(x), np.zeros((self._size, self._x.size))
+        if self._jax_derived:
             matrix[:] = yield Request(Want.JACOBIAN, point)
-            self._calls["jacobians", None] += 1
-        key = digest([point, *self._traced])
-        for memo, where in self._boxes:
-            if memo.box.jac is not None:
-                matrix[where] = memo.jacobian(key, point, self._args, self._calls)
+            self._tally.calls["jacobians", None] += 1
+        for term, where in self._on_host:
+            if term.order:
+                matrix[where] = term.host_jacobian(point, self._tally)
         self._pinned = matrix[:, ~self.free]
         return self._sign[:, None] * matrix[np.ix_(self._index, self.free)]
 
@@ -119,23 +120,20 @@ class OneSidedRows:
         point[self.free] = x
         return point
 
-    def evaluations(self) -> list[int]:
-        """Of values and Jacobians: the calls of the black box that had most, if there is one."""
-        owners: list[Any] = [memo.box for memo in self._memos] or [None]
-        return [max(self._calls[kind, box] for box in owners) for kind in ("values", "jacobians")]
+    def evaluations(self) -> Any:
+        return np.array(self._tally.evaluations())
 
     def outputs(self, rows: Floats) -> Floats:
-        outputs = np.zeros(sum(self._shape.sizes))
+        outputs = np.zeros(self._size)
         outputs[self._index[self._sign > 0]] = rows[self._sign > 0]
         return np.where(outputs == _PADDING, -np.inf, outputs)
 
     def stacked(self, multipliers: Floats, of_equalities: float = -1) -> Floats:
         """One number for each one-sided row, as one for each row of the `Problem`."""
-        size, rest = self._shape.sizes[0], multipliers[self.count :]
-        mirrored = np.zeros(0 if self._mirror is None else size)
-        mirrored[self._index[size : self.count]] = multipliers[size : self.count]
-        c, above, below = np.split(rest, [self._shape.sizes[1], rest.size - self.pairs])
-        return np.concatenate([multipliers[:size], mirrored, c, above + of_equalities * below])
+        every = np.zeros(self._is_kept.size)
+        every[self._is_kept] = multipliers
+        rest, above, below = np.split(every, every.size - np.array([2, 1]) * self.pairs)
+        return np.concatenate([rest, above + of_equalities * below])
 
     def bound_multipliers(self, x: Floats, jacobian: Floats, weights: Floats, noise: float) -> Any:
         """Positive for an upper bound. `noise` is the change in F that does not matter."""

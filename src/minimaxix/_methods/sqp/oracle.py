@@ -1,12 +1,12 @@
 """What the iteration may ask about the problem, and what it answers."""
 
 from collections.abc import Generator
-from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._model.host import Floats
+from ..._host import Floats
+from ..._status import Cause, Status
 
 T = TypeVar("T")
 # Only the compiled loop can evaluate JAX functions, so all that may need them is a generator,
@@ -22,24 +22,11 @@ class Model(NamedTuple):
     jacobian: Floats
 
 
-class Ending(IntEnum):
+class Ending(NamedTuple):
     """How an iteration ends."""
 
-    NOT_YET = 0
-    CONVERGED = 1
-    INFEASIBLE = 2
-    FLAT = 3
-    NONFINITE = 4
-    STALLED = 5
-    NOISY = 6
-    KINKED = 7
-    MISMATCHED = 8
-    STOPPED = 9
-    MAX_STEPS = 10
-    UNBOUNDED = 11
-    CROSSED = 12
-    NO_START = 13
-    WALLED = 14
+    status: Status
+    cause: Cause = Cause.NONE
 
 
 class Point(NamedTuple):
@@ -56,7 +43,7 @@ class Point(NamedTuple):
     error: float = np.inf
     infeasibility: float = 0
     allowed: float = 0
-    ending: Ending = Ending.NOT_YET
+    ending: Ending | None = None
 
 
 class Oracle(Protocol):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .curvature import Metric
 from .differences import NESTED, Differences
 from .frame import Frame

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .certificate import NEGLIGIBLE, Certificate
 from .curvature import Metric
 from .differences import Differences

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .curvature import Metric
 
 _MOST_ITERATIONS = 60  # it takes 10 to 25 unless rounding stops it

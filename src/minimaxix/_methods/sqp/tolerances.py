@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.host import Floats
+from ..._host import Floats
 from .differences import Differences
 from .frame import Frame
 from .oracle import Model

@@ -4,8 +4,8 @@ The program is a derivative that JAX has written. So the user's operations and c
 become a few linear ones, and the pattern is that of the very products which a solve computes.
 """
 
-from .analysis import pattern_of
+from .analysis import pattern_of, remembered
 from .info import Readings
 from .sets import Sets, TooDenseError
 
-__all__ = ["Readings", "Sets", "TooDenseError", "pattern_of"]
+__all__ = ["Readings", "Sets", "TooDenseError", "pattern_of", "remembered"]

@@ -1,15 +1,17 @@
 """The walk through a program, which gives each equation to its rule."""
 
-from collections.abc import Sequence
-from functools import partial, reduce
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import JaxprEqn
 from scipy import sparse
 
 from .. import walker
+from ..program import Program
 from ..walker import Closed, shape_of
 from .arithmetic import RULES, Rule
 from .coefficients import without_sets
@@ -22,6 +24,29 @@ _RULES: dict[str, Rule] = RULES | dict.fromkeys(MOVES, moved) | dict.fromkeys(SC
 # Limits on the members of all sets of one operation: what takes a fraction of a second, or this
 # many for each variable if that is more.
 _QUICK_MEMBERS, _MEMBERS_FOR_EACH = 15_000_000, 64
+# As many results are kept as compiled solvers, each for a few sets of index arrays.
+_PROBLEMS, _VARIANTS = 32, 4
+
+T = TypeVar("T")
+
+
+def remembered(
+    find: Callable[[Readings], T], programs: Sequence[Program], constants: list[Any], *key: Hashable
+) -> T:
+    """`find(readings)`, or an earlier result if what that read of the constants is the same."""
+    is_reusable = all(program.is_reusable for program in programs)
+    known = _known(*programs, *key) if is_reusable else deque()
+    for readings, result in list(known):
+        if readings.hold_for(constants):
+            return result
+    result = find(readings := Readings(constants))
+    known.appendleft((readings, result))
+    return result
+
+
+@lru_cache(_PROBLEMS)
+def _known(*key: Hashable) -> deque[tuple[Readings, Any]]:
+    return deque(maxlen=_VARIANTS)
 
 
 def pattern_of(

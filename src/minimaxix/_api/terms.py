@@ -1,0 +1,179 @@
+"""From `fun`, `ineq` and `eq` to their terms, and from flat outputs back to the user's pytrees."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._terms.band import Band, Outline, columns_of
+from .._terms.black_box import BlackBox
+from .._terms.complex import Flags, Moduli, each_output
+from .._terms.cones import Cones
+from .._terms.derivatives import highest_order
+from .._terms.spectrum import Spectrum
+from .._terms.term import Term
+from .._terms.traced import Traced
+from .._tracing.program import Layout
+from .._tracing.rewriting import has_spectra
+from .arrays import Target, as_mask, is_traced
+from .black_boxes import BlackBoxes
+from .functions import Trace, trace_function
+from .over import Over
+
+
+@dataclass(frozen=True)
+class Form:
+    """How the user wrote one of `fun`, `ineq` and `eq`.
+
+    Attributes:
+        is_list: Whether each entry of a list has become a term of its own.
+        flags: Which leaves of the outputs are complex, if any.
+        is_resorted: Whether JAX has reordered a dict among them.
+    """
+
+    name: str
+    is_list: bool = False
+    flags: Flags | None = None
+    is_resorted: bool = False
+
+    def tree(self, of_terms: Sequence[Any]) -> Any:
+        return list(of_terms) if self.is_list else of_terms[0] if of_terms else None
+
+    def names(self, count: int) -> list[str]:
+        return [f"{self.name}[{i}]" if self.is_list else self.name for i in range(count)]
+
+
+class _Made(NamedTuple):
+    term: Term
+    flags: Flags | None
+    is_resorted: bool = False
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes the terms of one call. Its functions get `whole(x)`, and `args`."""
+
+    variables: Layout
+    dtype: Any
+    args: tuple[Any, ...]
+    whole: Callable[[Any], Any]
+    boxes: BlackBoxes
+
+    def group(self, name: str, function: Any) -> tuple[tuple[Term, ...], Form]:
+        if function is None and name != "fun":
+            return (), Form(name)
+        is_list = isinstance(function, list | tuple)
+        form = Form(name, is_list and any(isinstance(f, Over | BlackBox) for f in function))
+        entries = function if form.is_list else [function]
+        each = zip(form.names(len(entries)), entries, strict=True)
+        made = [self._term(name, place, entry) for place, entry in each]
+        terms = tuple(own.term for own in made)
+        if name == "fun" and not sum(term.size for term in terms):
+            raise ValueError("fun returned no components. Return at least one number.")
+        flags = [own.flags or (False,) * len(own.term.layout.shapes) for own in made]
+        is_complex = tuple(flag for own in flags for flag in own)
+        is_resorted = any(own.is_resorted for own in made)
+        return terms, Form(name, form.is_list, is_complex if any(is_complex) else None, is_resorted)
+
+    def _term(self, name: str, place: str, function: Any) -> _Made:
+        if isinstance(function, Over):
+            return self._band(name, place, function)
+        if isinstance(function, BlackBox):
+            return _real(name, _Made(*self.boxes.term(place, function)))
+        return _made(
+            name, trace_function(name, function, self.variables, self.dtype, self.args, self.whole)
+        )
+
+    def _band(self, name: str, place: str, given: Over) -> _Made:
+        if name == "eq":
+            raise TypeError(
+                "eq cannot take mx.over: finitely many variables cannot meet an equation at every"
+                " t. Bound it instead, with ineq=mx.over(lambda x, t: abs(h(x, t)) - limit, ...)."
+            )
+        limits = [
+            (jnp if is_traced(a) else np).asarray(a, self.dtype) for a in (given.lower, given.upper)
+        ]
+        t, is_box = np.zeros(limits[0].shape, self.dtype), isinstance(given.fun, BlackBox)
+        try:
+            if isinstance(given.fun, BlackBox):
+                made, has_slope = (
+                    _real(name, _Made(*self.boxes.term(place, given.fun, limits[0]))),
+                    False,
+                )
+            else:
+                made, has_slope = self._at_one_t(name, given.fun, t)
+        except Exception as error:
+            call = "is called as fun(x, t, *args)"
+            error.add_note(f"The function of mx.over {call}, with one t of shape {t.shape}.")
+            raise
+        if (count := made.term.size) == 0:
+            raise ValueError(
+                f"The function of mx.over in {name} returned nothing. Return at least one number."
+            )
+        n, inner = self.variables.size, made.term.at(t)
+        columns = columns_of(inner, t, jax.ShapeDtypeStruct((n,), self.dtype))
+        lower, upper = (limit.ravel() for limit in limits)
+        used = n if columns is None else columns.size
+        outline = Outline(used, count, t.shape, given.points, has_slope, not is_box)
+        return made._replace(term=Band(inner, outline, lower, upper, columns))
+
+    def _at_one_t(self, name: str, function: Any, t: Any) -> tuple[_Made, bool]:
+        # t is traced as a variable whose key sorts first, so it comes right after the constants.
+        call = lambda z, *args: function(self.whole(z["x"]), z["t"], *args)
+        both = Layout.of({"t": t, "x": _zeros(self.variables)})
+        cure = "mx.over(mx.black_box(fun), lower, upper)"
+        found = trace_function(name, call, both, self.dtype, self.args, as_black_box=cure)
+        program, constants = found.program, found.constants
+        has_slope = not program.uses("pure_callback", "io_callback")
+        has_slope = has_slope and highest_order(program, constants) == 2
+        key = "at one t", program.fingerprint
+        program = replace(program, variables=self.variables, fingerprint=key)
+        return _made(name, found._replace(program=program, constants=[*constants, t])), has_slope
+
+
+def _made(name: str, found: Trace) -> _Made:
+    kind = Spectrum if has_spectra(found.program) else Traced
+    return _real(name, _Made(kind(found.program, found.constants), found.flags, found.is_resorted))
+
+
+def _real(name: str, made: _Made) -> _Made:
+    """A complex component counts by its modulus, and a complex equation as two real ones."""
+    return (
+        made._replace(term=Moduli(made.term, made.flags)) if made.flags and name == "fun" else made
+    )
+
+
+def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype: Any) -> Cones:
+    """A mask is shaped like the outputs of the functions as written: for a band, at one t."""
+    sizes = [sum(term.size for term in group) for group in groups]
+    if absolute is False and form.flags is None:
+        return Cones.of(sizes, None, False, dtype)
+    written = [term.written for term in groups[0]]
+    layout = Layout.of(form.tree([_zeros(term.layout) for term in written]))
+    mask = as_mask(absolute, Target("the output of fun", layout, form.is_resorted), dtype)
+    # Under a traced mask, a complex component counts by its modulus anyway.
+    if form.flags and not is_traced(mask) and not np.all(mask[each_output(form.flags, layout)]):
+        raise TypeError(
+            "fun returned complex values, which have no order. Pass absolute=True to minimise their"
+            " largest magnitude, or a mask that holds for all of them; or return the real part."
+        )
+    xp: Any = jnp if is_traced(mask) else np
+    if xp is np and not mask.any():
+        return Cones.of(sizes, None, False, dtype)
+    parts = xp.split(mask, np.cumsum([term.size for term in written])[:-1])
+    each = zip(parts, groups[0], strict=True)
+    mask = xp.concatenate([xp.tile(part, term.size // max(part.size, 1)) for part, term in each])
+    return Cones.of(sizes, mask, form.flags is not None, dtype)
+
+
+def flattened(terms: Sequence[Term], tree: Any, dtype: Any) -> Iterator[Any]:
+    """For each term its part of `tree`, which is shaped like their outputs."""
+    leaves = iter(jax.tree.leaves(tree))
+    return (term.flatten([next(leaves) for _ in term.layout.shapes], dtype) for term in terms)
+
+
+def _zeros(layout: Layout) -> Any:
+    return layout.structure.unflatten(np.broadcast_to(0.0, shape) for shape in layout.shapes)

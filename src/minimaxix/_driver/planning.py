@@ -1,0 +1,177 @@
+"""After a round: whether the solve has ended, and what the next round does."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import staging
+from .._linalg.trees import select
+from .._optimality.verdict import Candidate, first_of
+from .._status import RUNNING, Status
+from .._terms.term import Advice
+from .loop import Outcome
+from .stopping import is_better
+
+# Cutting planes alone gain a factor of 4 or so in a round, so this is ample for any tolerance.
+_MOST_ROUNDS = 100
+# The solve has stalled after so many rounds that lower neither F, nor the excess by this factor.
+_PATIENCE, _PROGRESS = 10, 0.7
+# Newton's method squares the excess, so from here on the next round may be the last.
+_NEARLY = 1e-4
+# Below this excess the peaks move little enough for Newton's method.
+_LOCAL = 0.3
+# A solution that is worse than the best by this many times the gap has slipped between samples.
+_SLIPPED = 10
+
+
+class Phase(IntEnum):
+    """What a round does before it searches."""
+
+    MEASURE_START = 0  # nothing: it searches at the start
+    SOLVE_COLD = 1  # it solves without the old multipliers
+    SOLVE_WARM = 2
+    SOLVE_NEWTON = 3  # warm, with samples that foresee how they will move
+    MEASURE_BEST = 4  # nothing: the solve has failed, and it searches at the point to return
+    ENDED = 5
+
+
+class Searches(NamedTuple):
+    """What the searches of all terms have found at x."""
+
+    x: Array
+    level: Array  # F on the samples
+    value: Array  # F itself
+    violation: Array
+    excess: Array  # the share of their scale by which the samples miss either; inf if not finite
+
+
+class Plan(NamedTuple):
+    """What the next round does, and what the decisions remember."""
+
+    phase: Array
+    x: Array
+    is_thorough: Array  # whether the search is fine enough for a success
+    status: Array  # with which the solve ends, from `MEASURE_BEST` on
+    latest: Candidate
+    best: Candidate
+    start: Candidate
+    has_met_pole: Array
+    least_excess: Array
+    idle: Array  # rounds in a row without progress
+    retreats: Array  # to the best point or the start
+    rounds: Array
+
+    @property
+    def solves(self) -> Array:
+        return (self.phase > Phase.MEASURE_START) & (self.phase < Phase.MEASURE_BEST)
+
+    @property
+    def advice(self) -> Advice:
+        has_ended = self.phase == Phase.ENDED
+        is_converged = has_ended & (self.status == Status.CONVERGED)
+        return Advice(self.phase == Phase.SOLVE_NEWTON, self.idle == 0, has_ended, is_converged)
+
+
+def first_plan(x: Array, is_warm: bool) -> Plan:
+    unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
+    point = Candidate(x, unknown, unknown, unknown, no)
+    task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)
+    return Plan(*task, point, point, point, no, unknown, none, none, none)
+
+
+@staging.inlined
+def next_plan(
+    old: Plan,
+    outcome: Outcome,
+    found: Searches,
+    is_stopped: Array,
+    starts_cold: bool,
+    tol: Array,
+    max_steps: Array,
+) -> Plan:
+    """`outcome` is that of the last finite solve, and `found` what the search made of its point."""
+    has_solved, excess, is_finite = old.solves, found.excess, found.excess < jnp.inf
+    error = jnp.where(has_solved, jnp.maximum(excess, outcome.point.error), old.best.error)
+    latest = Candidate(found.x, found.value, found.violation, error, found.violation <= tol)
+    start = select(old.phase == Phase.MEASURE_START, latest, old.start)
+    is_lower = found.value < old.best.value - jnp.sqrt(tol) * jnp.abs(old.best.value)
+    is_progress = (is_lower & latest.is_feasible) | (excess < _PROGRESS * old.least_excess)
+    idle = jnp.where(~has_solved | is_progress, 0, old.idle + 1)
+
+    # A later search or sample may find a pole at a point that had passed for finite.
+    is_refuted = jnp.where(has_solved, outcome.status == Status.NONFINITE, ~is_finite)
+    is_refuted &= jnp.any(old.x != start.x) & ~is_stopped
+    is_refuted &= old.phase != Phase.MEASURE_START
+    is_met = has_solved & (outcome.status == Status.CONVERGED) & (excess <= tol)
+    failure = _failure(old, outcome, excess, is_refuted, idle, tol, max_steps)
+    failure = jnp.where(has_solved & ~is_met, failure, old.status)
+    endings = {
+        Status.STOPPED: is_stopped | (has_solved & (outcome.status == Status.STOPPED)),
+        Status.NONFINITE: ~has_solved & ~is_finite & ~is_refuted,
+        Status.CONVERGED: is_met & old.is_thorough,
+    }
+    ending = first_of(endings, jnp.where(is_refuted, RUNNING, old.status))
+
+    is_evidence = (old.phase == Phase.MEASURE_START) | (failure == Status.UNBOUNDED)
+    best = select(is_evidence | (is_finite & is_better(latest, old.best)), latest, old.best)
+    best = select(is_refuted, start, best)
+    has_failed = failure != RUNNING
+    retreats = is_refuted | (has_solved & (has_failed | _has_slipped(outcome, found, best, tol)))
+    # The best point may be what misleads, so every other retreat is to the start.
+    refuge = jnp.where((old.retreats % 2 == 1) & ~has_failed, start.x, best.x)
+    can_resume = (outcome.status == Status.CONVERGED) | (outcome.status == Status.MAX_STEPS)
+    phases = {
+        Phase.ENDED: ending != RUNNING,
+        Phase.MEASURE_BEST: has_failed,
+        Phase.SOLVE_COLD: jnp.where(has_solved, retreats | ~can_resume, starts_cold),
+        Phase.SOLVE_NEWTON: excess < _LOCAL,
+    }
+    is_nearly_done = (excess < jnp.maximum(_NEARLY, jnp.sqrt(tol))) | (idle > 0)
+    return Plan(
+        phase=first_of(phases, Phase.SOLVE_WARM),
+        x=jnp.where(retreats, refuge, found.x),
+        is_thorough=old.is_thorough | (has_solved & is_nearly_done) | has_failed,
+        status=jnp.where(ending == RUNNING, failure, ending),
+        latest=select(ending == Status.STOPPED, best, latest),
+        best=best,
+        start=start,
+        has_met_pole=old.has_met_pole | ~is_finite,
+        least_excess=jnp.where(has_solved, jnp.minimum(excess, old.least_excess), old.least_excess),
+        idle=idle,
+        retreats=old.retreats + retreats,
+        rounds=old.rounds + 1,
+    )
+
+
+def _failure(
+    old: Plan,
+    outcome: Outcome,
+    excess: Array,
+    is_refuted: Array,
+    idle: Array,
+    tol: Array,
+    max_steps: Array,
+) -> Array:
+    """After a finite solve that is no success, the status if further rounds would not help."""
+    status = outcome.status
+    # A finite solve may fail by the fault of its samples, unless the search finds nothing higher.
+    is_final = (excess <= tol) & (status != Status.CONVERGED) & (status != Status.MAX_STEPS)
+    is_final |= (status == Status.UNBOUNDED) & (excess < 1 / _SLIPPED)
+    # More samples make no problem feasible, nor finite.
+    is_final |= (status == Status.INFEASIBLE) | ((status == Status.NONFINITE) & ~is_refuted)
+    limits = {
+        Status.STALLED: (idle >= _PATIENCE) | (old.rounds >= _MOST_ROUNDS),
+        Status.MAX_STEPS: outcome.account.steps >= max_steps,
+    }
+    return jnp.where(
+        is_final & (old.phase != Phase.SOLVE_NEWTON), status, first_of(limits, RUNNING)
+    )
+
+
+def _has_slipped(outcome: Outcome, found: Searches, best: Candidate, tol: Array) -> Array:
+    """Whether the finite solve has gone where its samples say nothing of the problem."""
+    gap = jnp.maximum(best.value - found.level, jnp.abs(found.level) / _SLIPPED)
+    is_worse = (found.value - best.value > _SLIPPED * gap) & best.is_feasible & (found.excess > tol)
+    return is_worse | ~(found.excess < jnp.inf) | (outcome.status == Status.UNBOUNDED)
