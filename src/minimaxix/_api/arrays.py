@@ -57,13 +57,13 @@ def spread(name: str, value: Any, target: Target, dtype: Any, default: Any) -> A
     """`value` as a flat array over `target`; a scalar or `None` stands for a whole subtree."""
     layout = target.layout
     value = jax.tree.map(untabled, _by_label(value, layout))
-    shapes: list[tuple[int, ...]]
+    shapes: tuple[tuple[int, ...], ...]
     are_scalars = layout.structure.num_nodes > 1 and all(shape == () for shape in layout.shapes)
     try:
         if are_scalars and isinstance(value, jax.Array | np.ndarray) and value.ndim == 1:
-            entries, shapes = [value], [(layout.size,)]  # one entry for each of several scalars
+            entries, shapes = [value], ((layout.size,),)  # one entry for each of several scalars
         else:
-            entries, shapes = _entries(value, layout, are_scalars), list(layout.shapes)
+            entries, shapes = _entries(value, layout, are_scalars), layout.shapes
         parts = [filled(*pair, dtype, default) for pair in zip(entries, shapes, strict=True)]
     except (TypeError, ValueError):
         pairs = " Give (lower, upper), or one pair for each variable." * (name == "bounds")
@@ -97,9 +97,8 @@ def filled(entry: Any, shape: tuple[int, ...], dtype: Any, default: Any) -> Any:
 def warn_of_order(name: str, flat: Any, target: Target) -> None:
     """Warn if the order in which a dict takes flat values matters, and may be a surprise."""
     if target.resorted and (is_traced(flat) or np.any(flat != flat[0])):
-        layout = target.layout
-        tree = layout.structure.unflatten(range(len(layout.shapes)))
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+        leaves = jax.tree.leaves_with_path(target.layout.zeros())
+        paths = [jax.tree_util.keystr(path) for path, _ in leaves]
         warn(
             f"{name} is flat, so it is matched to {target.name} in the order of the sorted keys,"
             f" {', '.join(paths)}, which is not the order in which they were written. Give {name}"
@@ -118,12 +117,9 @@ def warn(message: str) -> None:
 def _by_label(value: Any, layout: Layout) -> Any:
     """A pandas column as a dict, if its labels are the keys of the pytree."""
     if is_table(value) and value.ndim == 1 and hasattr(value, "index"):
-        tree, count = layout.structure.unflatten(layout.shapes), len(layout.shapes)
-        if (
-            isinstance(tree, dict)
-            and len(tree) == count == len(value)
-            and {*value.index} == {*tree}
-        ):
+        tree = layout.zeros()
+        has_one_each = isinstance(tree, dict) and len(tree) == len(layout.shapes) == len(value)
+        if has_one_each and {*value.index} == {*tree}:
             entries = dict(zip(value.index, untabled(value), strict=True))
             return layout.structure.unflatten(entries[key] for key in tree)
     return value

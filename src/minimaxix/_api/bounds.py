@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._terms.complex import from_pairs, is_complex, joined_bounds
+from .._terms.complex import from_pairs, is_complex, without_pairs
 from .._tracing.program import Layout
 from .arrays import Target, filled, is_resorted, is_traced, spread, up_to, warn, warn_of_order
 from .start import Start
@@ -45,14 +46,20 @@ def as_bounds(bounds: Any, variables: Layout, dtype: Any, start: Start | None) -
 def _of_complex(bounds: Any, variables: Layout, dtype: Any, start: Start) -> tuple[Any, Any]:
     """A complex bound holds for each part by itself, and a real one for both."""
     flags = start.complex or ()
-    shapes = (s[:-1] if flag else s for s, flag in zip(variables.shapes, flags, strict=True))
-    layout = Layout(variables.structure, tuple(shapes))
+    layout = without_pairs(variables, flags)
     reals = jax.tree.map(lambda leaf: leaf.real, from_pairs(start.point, flags))
     start, bounds = start._replace(point=reals, complex=None), _as_sequence(bounds, layout.size)
     part = lambda name: jax.tree.map(lambda a: getattr(a, name) if is_complex(a) else a, bounds)
     real, imaginary = (as_bounds(part(name), layout, dtype, start) for name in ("real", "imag"))
-    joined = lambda side: joined_bounds(real[side], imaginary[side], layout, flags)
-    return joined(0), joined(1)
+
+    def joined(real: Any, imaginary: Any) -> Any:
+        if real is None:
+            return None
+        xp: Any = jnp if is_traced((real, imaginary)) else np
+        parts = zip(layout.split(real), layout.split(imaginary), flags, strict=True)
+        return xp.concatenate([xp.ravel(xp.stack([a, b], -1) if f else a) for a, b, f in parts])
+
+    return joined(real[0], imaginary[0]), joined(real[1], imaginary[1])
 
 
 def _as_sequence(bounds: Any, n: int) -> Any:

@@ -19,9 +19,8 @@ def tiered(function: Callable[..., Any], task: Task, *static: Hashable) -> Tiere
     problem = task.model
     if all(program.is_reusable for program in problem.programs):
         shapes = problem.variables, *(term.layout for term in problem.terms)  # for black boxes
-        return _recent(
-            function, static, (task.settings, problem.programs, problem.structure, shapes)
-        )
+        key = task.settings, problem.programs, problem.structure, shapes
+        return _recent(function, static, key)
     return uncached(function, static)
 
 

@@ -44,12 +44,12 @@ def trace_function(
         f" To use NumPy, SciPy or other ordinary Python as it is, write {as_black_box or usual}."
     )
     given = _as_callable(name, function)
-    call = lambda x, *args: given(whole(x), *args)
-    attempt = partial(_trace_call, name, call, dtype)
+    attempt = partial(_trace_call, name, lambda x, *args: given(whole(x), *args), dtype)
     try:
         traced, arguments = _first_that_traces(partial(attempt, variables), args, dtype)
     except Exception as error:
-        if (vector := _as_vector(variables)) and _traces(partial(attempt, vector), args, dtype):
+        is_sequence = type(x := variables.zeros()) in (tuple, list)
+        if is_sequence and _traces_as_array(attempt, x, args, dtype):
             raise TypeError(
                 f"x0 is a tuple or a list of separate parts, so x is one too, but {name} uses x as"
                 " an array. Pass np.array(x0) instead."
@@ -60,9 +60,7 @@ def trace_function(
         error.add_note(f"Raised while tracing {name}(x, *args), with {len(args)} args.")
         if re.search("Tracer|traced|JAX|jax", str(error)):  # it may be no slip of the user's
             error.add_note(untraced.strip())
-        if type(variables.structure.unflatten(variables.shapes)) in (tuple, list) and (
-            variables.structure.num_nodes > 1
-        ):
+        if is_sequence:
             error.add_note("x is a sequence, like x0. For an array, pass jnp.array(x0).")
         raise
     sources = [*(function if isinstance(function, list | tuple) else [function]), *arguments.leaves]
@@ -91,9 +89,9 @@ def _first_that_traces(
     return read_and_trace(Reading(wide_arrays=True))  # its error, as the first was of our making
 
 
-def _traces(attempt: Callable[[Arguments], Trace], args: tuple[Any, ...], dtype: Any) -> bool:
+def _traces_as_array(attempt: Callable[..., Trace], x: Any, args: Any, dtype: Any) -> bool:
     try:
-        _first_that_traces(attempt, args, dtype)
+        _first_that_traces(partial(attempt, Layout.of(np.array(x, float))), args, dtype)
     except Exception:
         return False
     return True
@@ -120,15 +118,6 @@ def _trace_call(
     numbers_vary = may_lift and arguments.has_plain_numbers
     program, constants = trace(evaluate, variables, dtype, arguments.traced, numbers_vary)
     return Trace(program, constants, resorted, flags)
-
-
-def _as_vector(variables: Layout) -> Layout | None:
-    """The layout of `np.array(x0)`, if x0 is a plain sequence that NumPy would take."""
-    x = variables.structure.unflatten(np.broadcast_to(0.0, shape) for shape in variables.shapes)
-    try:
-        return Layout.of(np.array(x, float)) if type(x) in (tuple, list) else None
-    except (TypeError, ValueError):
-        return None
 
 
 def _as_callable(name: str, function: Any) -> Callable[..., Any]:

@@ -27,7 +27,7 @@ from .bounds import as_bounds
 from .modules import variables_only
 from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
-from .terms import Form, Reader, cones_for, flattened
+from .terms import Form, Reader, cones_for
 
 # With terms that search there are several finite solves, and so this many times the steps.
 _STEPS_FOR_ROUNDS = 4
@@ -51,25 +51,20 @@ class Task:
         if warm_start is None:
             return problem.begun(), x
         resumed, old = flatten(warm_start.x, dtype), warm_start.multipliers
-        signed = flattened(problem.terms, (old.components, old.ineq, old.eq), dtype)
+        leaves = iter(jax.tree.leaves((old.components, old.ineq, old.eq)))
+        signed = (t.flatten([next(leaves) for _ in t.layout.shapes], dtype) for t in problem.terms)
         problem = replace(problem, warm_multipliers=problem.cones.unfolded(problem.by_part(signed)))
-        return problem.begun(warm_start._bands), jnp.where(
-            jnp.all(jnp.isfinite(resumed)), resumed, x
-        )
+        x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
+        return problem.begun(warm_start._bands), x
 
     def solution(self, outcome: Outcome) -> Solution:
-        problem, point, account = (
-            self.model.with_states(outcome.states),
-            outcome.point,
-            outcome.account,
-        )
+        problem = self.model.with_states(outcome.states)
+        point, account = outcome.point, outcome.account
         cones, x, variables = problem.cones, point.x, problem.variables
         unpadded = lambda rows: jnp.where(rows == problem.padding, -jnp.inf, rows)
         parts = cones.outputs(unpadded(point.rows)), cones.folded(point.multipliers)
-        outputs, signed, active = (
-            list(problem.by_term(p)) for p in (*parts, cones.any_row(point.active))
-        )
-        each = iter(zip(problem.terms, outputs, signed, active, strict=True))
+        active = cones.any_row(point.active)
+        each = zip(problem.terms, *map(problem.by_term, (*parts, active)), strict=True)
         groups = [[next(each) for _ in group] for group in problem.groups]
         pairs = list(zip(self.forms, groups, strict=True))
         weights, of_ineq, of_eq = (f.tree([t.unflatten(z) for t, _, z, _ in g]) for f, g in pairs)
@@ -132,7 +127,8 @@ def prepare(
     args = args if type(args) is tuple else (args,)
     functions, chosen = {"fun": fun, "ineq": ineq, "eq": eq}, _as_method(method)
     marked = [name for name, function in functions.items() if has_black_box(function)]
-    if marked and not (method is None or isinstance(method, QuasiNewton)):
+    may_be_first_order = method is None or isinstance(method, QuasiNewton)
+    if marked and not may_be_first_order:
         raise ValueError(
             f"{marked[0]} is a black box, which lacks the derivatives that {type(method).__name__}"
             " and its check need. Leave method out, or use method=mx.QuasiNewton()."
@@ -155,19 +151,16 @@ def prepare(
     if max_steps is None and problem.searched:
         limit = _as_max_steps(_STEPS_FOR_ROUNDS * limit)
 
-    may_be_first_order = method is None or isinstance(method, QuasiNewton)
     is_first_order = may_be_first_order and any(term.order < 2 for term in problem.terms)
     chosen = QuasiNewton() if is_first_order and method is None else chosen
-    if isinstance(chosen, QuasiNewton) and not (
-        problem.handle or is_staging() or is_traced(problem)
-    ):
+    is_hosted = isinstance(chosen, QuasiNewton)
+    if is_hosted and not (problem.handle or is_staging() or is_traced(problem)):
         handle = Call(lambda traced: (), False).handle()  # so that Ctrl-C keeps the best point
         problem = replace(problem, handle=handle)
     problem = chosen._prepared(problem)
     chosen.check(problem)
-    task = Task(
-        Settings(chosen, int(limit) + 1 if history else None, bool(verbose)), forms, problem, limit
-    )
+    settings = Settings(chosen, int(limit) + 1 if history else None, bool(verbose))
+    task = Task(settings, forms, problem, limit)
     return without_derivatives(task) if is_first_order else task
 
 
@@ -213,11 +206,8 @@ def _as_method(method: Any) -> Method:
 
 
 def _is_number(value: Any) -> bool:
-    return (
-        value.ndim == 0
-        if isinstance(value, Array | np.ndarray)
-        else isinstance(value, numbers.Real)
-    )
+    is_array = isinstance(value, Array | np.ndarray)
+    return value.ndim == 0 if is_array else isinstance(value, numbers.Real)
 
 
 def _as_tol(tol: Any, dtype: Any) -> Any:

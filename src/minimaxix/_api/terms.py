@@ -1,6 +1,6 @@
 """From `fun`, `ineq` and `eq` to their terms, and from flat outputs back to the user's pytrees."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -50,6 +50,7 @@ class _Made(NamedTuple):
     term: Term
     flags: Flags | None
     is_resorted: bool = False
+    has_slope: bool = False  # as in `Outline`
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Reader:
         form = Form(name, is_list and any(isinstance(f, Over | BlackBox) for f in function))
         entries = function if form.is_list else [function]
         each = zip(form.names(len(entries)), entries, strict=True)
-        made = [self._term(name, place, entry) for place, entry in each]
+        made = [(self._band if isinstance(f, Over) else self._term)(name, at, f) for at, f in each]
         terms = tuple(own.term for own in made)
         if name == "fun" and not sum(term.size for term in terms):
             raise ValueError("fun returned no components. Return at least one number.")
@@ -78,14 +79,19 @@ class Reader:
         is_resorted = any(own.is_resorted for own in made)
         return terms, Form(name, form.is_list, is_complex if any(is_complex) else None, is_resorted)
 
-    def _term(self, name: str, place: str, function: Any) -> _Made:
-        if isinstance(function, Over):
-            return self._band(name, place, function)
+    def _term(self, name: str, place: str, function: Any, t: Any = None) -> _Made:
+        """Within a band, `t` is a point of it."""
         if isinstance(function, BlackBox):
-            return _real(name, _Made(*self.boxes.term(place, function)))
-        return _made(
-            name, trace_function(name, function, self.variables, self.dtype, self.args, self.whole)
-        )
+            made = _Made(*self.boxes.term(place, function, t))
+        else:
+            found, has_slope = self._traced(name, function, t)
+            kind = Spectrum if has_spectra(found.program) else Traced
+            term = kind(found.program, found.constants)
+            made = _Made(term, found.flags, found.is_resorted, has_slope)
+        # A complex component counts by its modulus, and a complex equation as two real ones.
+        if made.flags and name == "fun":
+            return made._replace(term=Moduli(made.term, made.flags))
+        return made
 
     def _band(self, name: str, place: str, given: Over) -> _Made:
         if name == "eq":
@@ -93,18 +99,11 @@ class Reader:
                 "eq cannot take mx.over: finitely many variables cannot meet an equation at every"
                 " t. Bound it instead, with ineq=mx.over(lambda x, t: abs(h(x, t)) - limit, ...)."
             )
-        limits = [
-            (jnp if is_traced(a) else np).asarray(a, self.dtype) for a in (given.lower, given.upper)
-        ]
-        t, is_box = np.zeros(limits[0].shape, self.dtype), isinstance(given.fun, BlackBox)
+        limits = given.lower, given.upper
+        lower, upper = ((jnp if is_traced(a) else np).asarray(a, self.dtype) for a in limits)
+        t = np.zeros(lower.shape, self.dtype)
         try:
-            if isinstance(given.fun, BlackBox):
-                made, has_slope = (
-                    _real(name, _Made(*self.boxes.term(place, given.fun, limits[0]))),
-                    False,
-                )
-            else:
-                made, has_slope = self._at_one_t(name, given.fun, t)
+            made = self._term(name, place, given.fun, lower)
         except Exception as error:
             call = "is called as fun(x, t, *args)"
             error.add_note(f"The function of mx.over {call}, with one t of shape {t.shape}.")
@@ -115,15 +114,20 @@ class Reader:
             )
         n, inner = self.variables.size, made.term.at(t)
         columns = columns_of(inner, t, jax.ShapeDtypeStruct((n,), self.dtype))
-        lower, upper = (limit.ravel() for limit in limits)
         used = n if columns is None else columns.size
-        outline = Outline(used, count, t.shape, given.points, has_slope, not is_box)
-        return made._replace(term=Band(inner, outline, lower, upper, columns))
+        outline = Outline(used, count, t.shape, given.points, made.has_slope, not inner.is_on_host)
+        return made._replace(term=Band(inner, outline, lower.ravel(), upper.ravel(), columns))
 
-    def _at_one_t(self, name: str, function: Any, t: Any) -> tuple[_Made, bool]:
+    def _traced(self, name: str, function: Any, t: Any) -> tuple[Trace, bool]:
+        if t is None:
+            found = trace_function(
+                name, function, self.variables, self.dtype, self.args, self.whole
+            )
+            return found, False
+        t = np.zeros(t.shape, self.dtype)
         # t is traced as a variable whose key sorts first, so it comes right after the constants.
         call = lambda z, *args: function(self.whole(z["x"]), z["t"], *args)
-        both = Layout.of({"t": t, "x": _zeros(self.variables)})
+        both = Layout.of({"t": t, "x": self.variables.zeros()})
         cure = "mx.over(mx.black_box(fun), lower, upper)"
         found = trace_function(name, call, both, self.dtype, self.args, as_black_box=cure)
         program, constants = found.program, found.constants
@@ -131,19 +135,7 @@ class Reader:
         has_slope = has_slope and highest_order(program, constants) == 2
         key = "at one t", program.fingerprint
         program = replace(program, variables=self.variables, fingerprint=key)
-        return _made(name, found._replace(program=program, constants=[*constants, t])), has_slope
-
-
-def _made(name: str, found: Trace) -> _Made:
-    kind = Spectrum if has_spectra(found.program) else Traced
-    return _real(name, _Made(kind(found.program, found.constants), found.flags, found.is_resorted))
-
-
-def _real(name: str, made: _Made) -> _Made:
-    """A complex component counts by its modulus, and a complex equation as two real ones."""
-    return (
-        made._replace(term=Moduli(made.term, made.flags)) if made.flags and name == "fun" else made
-    )
+        return found._replace(program=program, constants=[*constants, t]), has_slope
 
 
 def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype: Any) -> Cones:
@@ -152,7 +144,7 @@ def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype
     if absolute is False and form.flags is None:
         return Cones.of(sizes, None, False, dtype)
     written = [term.written for term in groups[0]]
-    layout = Layout.of(form.tree([_zeros(term.layout) for term in written]))
+    layout = Layout.of(form.tree([term.layout.zeros() for term in written]))
     mask = as_mask(absolute, Target("the output of fun", layout, form.is_resorted), dtype)
     # Under a traced mask, a complex component counts by its modulus anyway.
     if form.flags and not is_traced(mask) and not np.all(mask[each_output(form.flags, layout)]):
@@ -167,13 +159,3 @@ def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype
     each = zip(parts, groups[0], strict=True)
     mask = xp.concatenate([xp.tile(part, term.size // max(part.size, 1)) for part, term in each])
     return Cones.of(sizes, mask, form.flags is not None, dtype)
-
-
-def flattened(terms: Sequence[Term], tree: Any, dtype: Any) -> Iterator[Any]:
-    """For each term its part of `tree`, which is shaped like their outputs."""
-    leaves = iter(jax.tree.leaves(tree))
-    return (term.flatten([next(leaves) for _ in term.layout.shapes], dtype) for term in terms)
-
-
-def _zeros(layout: Layout) -> Any:
-    return layout.structure.unflatten(np.broadcast_to(0.0, shape) for shape in layout.shapes)

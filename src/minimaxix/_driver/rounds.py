@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import staging
+from .._linalg.products import finite
 from .._linalg.stacks import join
 from .._linalg.trees import select
 from .._model.evaluations import Evaluations
@@ -43,8 +44,7 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)
         solves = old.plan.solves
         outcome = select(solves, outcome, old.outcome)
-        multipliers = jnp.where(solves, outcome.point.multipliers, old.multipliers)
-        multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+        multipliers = finite(jnp.where(solves, outcome.point.multipliers, old.multipliers))
         now = problem.with_states(old.states)
         given = x, rows, multipliers, outcome.point.scale, old.plan.is_thorough
         now, rounds, found = _search(now, *given)
@@ -59,9 +59,8 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
                 states.append(term.state)
             signed.append(own)
         multipliers = problem.cones.unfolded(problem.by_part(signed))
-        return _Carry(
-            plan, states, multipliers, outcome._replace(account=outcome.account.charged(spent))
-        )
+        outcome = outcome._replace(account=outcome.account.charged(spent))
+        return _Carry(plan, states, multipliers, outcome)
 
     plan = first_plan(problem.clip(x0), warm is not None)
     multipliers = jnp.zeros(problem.n_rows, x0.dtype) if warm is None else warm
@@ -79,7 +78,7 @@ def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> An
     @jax.jit
     def solve(plan: Plan, states: list[Any], multipliers: Array, account: Account) -> Any:
         terms = problem.with_states(states).terms
-        finite = problem.with_terms(t.fused(t) if t.is_searched else t for t in terms)
+        finite = problem.with_terms(t.fused(t) if isinstance(t, Searched) else t for t in terms)
         finite = replace(finite, warm_multipliers=multipliers)
         steps = jnp.maximum(max_steps // _SHARE_OF_STEPS, _FEWEST_STEPS)
         last_step = account.steps + jnp.minimum(steps, max_steps - account.steps)

@@ -55,9 +55,9 @@ def _narrowed(array: Any) -> Any:
 
 
 def _to_words(array: Any) -> Any:
-    return (
-        np.ascontiguousarray(array[..., None]).view(np.uint32) if _is_wide(array.dtype) else array
-    )
+    if not _is_wide(array.dtype):
+        return array
+    return np.ascontiguousarray(array[..., None]).view(np.uint32)
 
 
 def _from_words(words: Any, dtype: Any) -> Any:

@@ -54,18 +54,15 @@ class Banded:
     def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> SparseFactor:
         diagonals, order = entries.reshape(self.width + 1, -1), self.order
         if order is not None:
-            diagonal, dense_rows = take(diagonal, order), dense_rows[:, order]
+            plain = Banded(self.n, self.width)
+            factor = plain.factor(entries, take(diagonal, order), dense_rows[:, order])
+            return _Reordered(factor, order, np.argsort(order).astype(np.int32))
         diagonals = jnp.concatenate([diagonals[:1] + diagonal[None, :], diagonals[1:]])
-        factor = BandedFactor.of(diagonals, dense_rows)
-        return (
-            factor
-            if order is None
-            else _Reordered(factor, order, np.argsort(order).astype(np.int32))
-        )
+        return BandedFactor.of(diagonals, dense_rows)
 
 
 class _Reordered(NamedTuple):
-    factor: BandedFactor
+    factor: SparseFactor
     order: Any
     place: Any
 

@@ -72,9 +72,8 @@ def _choose(problem: Problem) -> _Choice:
             return _Choice(None)
 
     constants, terms = jax.tree.flatten(problem.groups)
-    return remembered(
-        find, problem.programs, constants, terms, problem.n_rows, general.is_installed()
-    )
+    key = terms, problem.n_rows, general.is_installed()
+    return remembered(find, problem.programs, constants, *key)
 
 
 def _dense_operations(problem: Problem) -> float:

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from .._linalg.banded import banded_product, shifted
-from .._linalg.products import probe
+from .._linalg.products import finite, probe
+from .._linalg.sparse import take
 from .._linalg.stacks import join
 from .._model.problem import Problem
 from .._terms.term import outputs_of
@@ -57,13 +58,12 @@ class Declared:
 
         push = partial(problem.modes.jacobian_product, local_outputs, x)
         local, is_too_wide = _local_rows(push, x, width + 1)
-        dense = problem.gradients(x, dense_rows)
-        jacobian = SparseJacobian(local, dense, dense_rows, problem.cones)
-        slopes = jacobian.absolute().pull(jnp.abs(multipliers))
+        first = local, problem.gradients(x, dense_rows), dense_rows, problem.cones
+        slopes = SparseJacobian(*first).pull_size(jnp.abs(multipliers))
         diagonals, is_wider = _hessian_diagonals(problem, x, multipliers, width, slopes)
         second = _Diagonals(diagonals), diagonals[0], diagonals.ravel()
         rest = (), _factoriser(x.size, width), is_too_wide | is_wider
-        return SparseSystem(problem.rows(x), jacobian, *second, *rest)
+        return SparseSystem(*first, problem.rows(x), *second, *rest)
 
 
 class _Diagonals(NamedTuple):
@@ -168,16 +168,14 @@ def _hessian_diagonals(
 
     eps = float(jnp.finfo(x.dtype).eps)
     terms = (banded_product(jnp.abs(diagonals), sizes) + slopes) * sizes
-    largest = jnp.max(jnp.where(jnp.isfinite(terms), terms, 0))
+    largest = jnp.max(finite(terms))
     errors = jax.vmap(banded_product, (None, 0))(diagonals, tests) - products[count:]
     mismatch = jnp.sum(jnp.abs(errors), axis=0) * sizes
     is_wider = mismatch > _OWN_MARGIN * eps**0.5 * terms + _LARGEST_MARGIN * eps * largest
     # A second derivative may be infinite at a point, as for |x|^1.5, where the first is not.
-    return jnp.where(jnp.isfinite(diagonals), diagonals, 0), jnp.any(
-        is_wider & jnp.isfinite(mismatch)
-    )
+    return finite(diagonals), jnp.any(is_wider & jnp.isfinite(mismatch))
 
 
 def _windows(vector: Array, starts: Array, width: int) -> Array:
     columns = starts[None, :] + jnp.arange(width, dtype=starts.dtype)[:, None]
-    return vector.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return take(vector, columns)

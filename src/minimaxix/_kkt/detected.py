@@ -13,7 +13,7 @@ from .._linalg.sparse import SparseMatrix, take
 from .._model.problem import Problem
 from .patterns import Patterns
 from .protocol import Factoriser
-from .sparse import SparseJacobian, SparseSystem
+from .sparse import SparseSystem
 
 
 class _Rows(NamedTuple):
@@ -66,17 +66,14 @@ class Detected:
             products = products.with_entries(lambda pair: read(pair[0]) * read(pair[1]))
             sparse = _Rows(matrix.with_entries(read), transpose.with_entries(read), products)
         else:  # a part with dense rows has no working set, so these only move up
-            sparse, left_out = (
-                self._chosen(slopes, shown),
-                np.subtract(self.sizes, problem.cones.sizes),
-            )
+            sparse = self._chosen(slopes, shown)
+            left_out = np.subtract(self.sizes, problem.cones.sizes)
             part = np.searchsorted(np.cumsum(self.sizes), dense_rows, side="right")
             dense_rows = (dense_rows - np.cumsum(left_out)[part]).astype(np.int32)
-        dense = problem.gradients(x, dense_rows)
+        first = sparse, problem.gradients(x, dense_rows), dense_rows, problem.cones
         read, (hessian, diagonal, stored) = _reader(curvatures), self._hessian
         second = hessian.with_entries(read), read(diagonal), read(stored)
-        jacobian = SparseJacobian(sparse, dense, dense_rows, problem.cones)
-        return SparseSystem(rows, jacobian, *second, self.patterns.border, self.factoriser)
+        return SparseSystem(*first, rows, *second, self.patterns.border, self.factoriser)
 
     @property
     def _n_colours(self) -> int:
@@ -88,10 +85,8 @@ class Detected:
 
     @cached_property
     def _jacobian(self) -> _Rows:
-        (count, n), (outputs, variables) = (
-            self.patterns.jacobian.shape,
-            self.patterns.jacobian.nonzero(),
-        )
+        count, n = self.patterns.jacobian.shape
+        outputs, variables = self.patterns.jacobian.nonzero()
         sources, zero = self.colours[variables] * count + outputs, self._n_colours * count
         matrix = SparseMatrix.plan(count, outputs, variables, sources, zero)
         transpose = SparseMatrix.plan(n, variables, outputs, sources, zero)
@@ -105,17 +100,12 @@ class Detected:
     @cached_property
     def _hessian(self) -> tuple[SparseMatrix, np.ndarray, np.ndarray]:
         """The matrix, its diagonal, and its entries as the factoriser stores them."""
-        n, is_inner, (rows, columns) = (
-            self.colours.size,
-            self._is_inner,
-            self.patterns.hessian.nonzero(),
-        )
+        n, is_inner = self.colours.size, self._is_inner
+        rows, columns = self.patterns.hessian.nonzero()
         first, zero = self.colours * n, self._n_colours * n
         sources = np.where(is_inner[rows], first[columns] + rows, first[rows] + columns)
-        stored, inside = (
-            np.full(self.factoriser.size, zero, np.int32),
-            is_inner[rows] & is_inner[columns],
-        )
+        stored = np.full(self.factoriser.size, zero, np.int32)
+        inside = is_inner[rows] & is_inner[columns]
         stored[self.factoriser.positions(rows[inside], columns[inside])] = sources[inside]
         diagonal = sources[rows == columns].astype(np.int32)
         return SparseMatrix.plan(n, rows, columns, sources, zero), diagonal, stored

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.conjugate_gradients import conjugate_gradients
-from .._linalg.products import matvec, probe, vecmat
+from .._linalg.products import finite, matvec, probe, vecmat
 from .._model.problem import Problem
 from .protocol import Form, Move, System
 
@@ -26,6 +26,8 @@ class MatrixFreeSystem:
     x: Array
     multipliers: Array
 
+    is_incomplete: ClassVar[bool] = False
+
     @property
     def rows(self) -> Array:
         return self.problem.rows(self.x)
@@ -35,10 +37,6 @@ class MatrixFreeSystem:
         size = jnp.maximum(jnp.abs(self.x), self.problem.typical)
         return self.hessian_product_size(size) / size
 
-    @property
-    def is_incomplete(self) -> bool:
-        return False
-
     def push(self, direction: Array) -> Array:
         return self.problem.jacobian_product(self.x, direction)
 
@@ -46,8 +44,7 @@ class MatrixFreeSystem:
         return self.problem.gradient(self.x, multipliers)
 
     def hessian_product(self, direction: Array) -> Array:
-        product = self.problem.hessian_product(self.x, self.multipliers, direction)
-        return jnp.where(jnp.isfinite(product), product, 0)
+        return finite(self.problem.hessian_product(self.x, self.multipliers, direction))
 
     def push_size(self, sizes: Array) -> Array:
         return _probed(self.push, sizes)

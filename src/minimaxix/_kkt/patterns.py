@@ -52,21 +52,17 @@ def derivative_patterns(problem: Problem, readings: Readings) -> tuple[Sets, Set
     """Of the Jacobian of the outputs and of the Hessian. It may raise `TooDenseError`."""
     constants, structure = jax.tree.flatten(problem.groups)
 
-    def products(
-        constants: list[Any], states: Any, x: Any, multipliers: Any, direction: Any
-    ) -> Any:
+    def products(constants: Any, states: Any, x: Any, multipliers: Any, direction: Any) -> Any:
         given = replace(problem, groups=jax.tree.unflatten(structure, constants))
         _, slopes, curvature = along(given.with_states(states).groups, x, multipliers, direction)
         return join(slopes), curvature
 
-    x, *multipliers = (
-        jax.ShapeDtypeStruct((k,), problem.dtype) for k in (problem.n, *problem.cones.sizes)
-    )
+    vector = lambda size: jax.ShapeDtypeStruct((size,), problem.dtype)
+    x, multipliers = vector(problem.n), list(map(vector, problem.cones.sizes))
     with jax.numpy_dtype_promotion("standard"):
         states = jax.eval_shape(lambda: problem.begun().states) if problem.searched else []
-        traced = jax.make_jaxpr(products)(
-            list(map(jax.typeof, constants)), states, x, multipliers, x
-        )
+        types = list(map(jax.typeof, constants))
+        traced = jax.make_jaxpr(products)(types, states, x, multipliers, x)
     longest = min(int(_WORTHWHILE * problem.n), _LONGEST)
     jacobian, hessian = pattern_of(traced, constants, readings, longest)
     return jacobian, hessian

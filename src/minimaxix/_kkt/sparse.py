@@ -54,14 +54,20 @@ class SparseJacobian:
         total = self.sparse.transposed_times(folded)
         return total + vecmat(folded[self.dense_rows], self.dense) if len(self.dense) else total
 
-    def absolute(self) -> Self:
+    def push_size(self, sizes: Array) -> Array:
+        return self._absolute().push(sizes)
+
+    def pull_size(self, multipliers: Array) -> Array:
+        return self._absolute().pull(multipliers)
+
+    def _absolute(self) -> Self:
         sparse, dense = self.sparse.with_entries(jnp.abs), jnp.abs(self.dense)
         return replace(self, sparse=sparse, dense=dense, cones=self.cones.unsigned())
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SparseSystem:
+class SparseSystem(SparseJacobian):
     """The Jacobian of the rows and the Hessian of the Lagrangian, at one point.
 
     Attributes:
@@ -70,7 +76,6 @@ class SparseSystem:
     """
 
     rows: Array
-    jacobian: SparseJacobian
     hessian: Matrix
     curvature: Array
     stored_hessian: Array
@@ -78,33 +83,20 @@ class SparseSystem:
     factoriser: Factoriser = field(metadata={"static": True})
     is_incomplete: Any = False
 
-    def push(self, direction: Array) -> Array:
-        return self.jacobian.push(direction)
-
-    def pull(self, multipliers: Array) -> Array:
-        return self.jacobian.pull(multipliers)
-
     def hessian_product(self, direction: Array) -> Array:
         return self.hessian.times(direction)
-
-    def push_size(self, sizes: Array) -> Array:
-        return self.jacobian.absolute().push(sizes)
-
-    def pull_size(self, multipliers: Array) -> Array:
-        return self.jacobian.absolute().pull(multipliers)
 
     def hessian_product_size(self, sizes: Array) -> Array:
         return self.hessian.with_entries(jnp.abs).times(sizes)
 
     @staging.traced_once
     def factor(self, form: Form) -> BorderedFactor:
-        jacobian, factoriser = self.jacobian, self.factoriser
-        weights = join(jacobian.cones.unsigned().folded(form.weights))
-        sizes = jacobian.sparse.with_entries(jnp.square).transposed_times(weights)
-        sizes = factoriser.terms * (sizes + jnp.abs(self.curvature))
-        dense_rows = jnp.sqrt(weights[jacobian.dense_rows])[:, None] * jacobian.dense
+        weights = join(self.cones.unsigned().folded(form.weights))
+        sizes = self.sparse.with_entries(jnp.square).transposed_times(weights)
+        sizes = self.factoriser.terms * (sizes + jnp.abs(self.curvature))
+        dense_rows = jnp.sqrt(weights[self.dense_rows])[:, None] * self.dense
         if len(self.border):
             dense_rows = dense_rows.at[:, self.border].set(0)
-        entries = self.stored_hessian + jacobian.sparse.gram(weights)
-        factor_with = lambda diagonal: factoriser.factor(entries, diagonal, dense_rows)
+        entries = self.stored_hessian + self.sparse.gram(weights)
+        factor_with = lambda diagonal: self.factoriser.factor(entries, diagonal, dense_rows)
         return BorderedFactor.of(self, form, sizes, factor_with, self.border)

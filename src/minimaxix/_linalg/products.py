@@ -66,6 +66,11 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return jnp.where(numerator == 0, 0, numerator / denominator)
 
 
+def finite(array: Array) -> Array:
+    """With zero for each entry that is infinite or NaN."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def probe(size: int, dtype: jnp.dtype) -> Array:
     """A fixed vector with irregular signs and sizes near 1, which no symmetry cancels."""
     xp: Any = np if size <= _TINY else jnp  # a constant needs no kernel

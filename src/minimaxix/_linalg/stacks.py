@@ -5,6 +5,7 @@ so these never form one.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,8 +23,8 @@ def cut(stacked: Array, first: int, second: int) -> tuple[Array, Array, Array]:
     return part(0, first), part(first, middle), part(middle, len(stacked))
 
 
-def join(parts: Iterable[Array]) -> Array:
-    """The parts, end to end along their first axis."""
-    parts = list(parts)
+def join(parts: Iterable[Array], dtype: Any = None) -> Array:
+    """The parts, end to end along their first axis. Without any, an empty vector of this type."""
+    parts = list(parts) or [jnp.zeros(0, dtype)]
     filled = [part for part in parts if len(part)] or parts[:1]
     return filled[0] if len(filled) == 1 else jnp.concatenate(filled)

@@ -13,11 +13,11 @@ from jax import Array
 
 from .._host.call import Handle
 from .._linalg import staging
-from .._linalg.products import identity
+from .._linalg.products import finite, identity
 from .._linalg.stacks import cut, join
 from .._terms.cones import EQ, FUN, INEQ, Cones
 from .._terms.derivatives import Modes
-from .._terms.term import Searched, Term, joined, outputs_of
+from .._terms.term import Searched, Term, outputs_of
 from .._terms.working_set import WorkingSet
 from .._tracing.program import Layout, Program
 
@@ -153,7 +153,7 @@ class Problem:
     def by_part(self, entries: Iterable[Array], dtype: Any = None) -> list[Array]:
         """The reverse of `by_term`."""
         each = iter(entries)
-        return [joined([next(each) for _ in group], dtype or self.dtype) for group in self.groups]
+        return [join([next(each) for _ in group], dtype or self.dtype) for group in self.groups]
 
     @property
     def searched(self) -> list[Searched]:
@@ -166,13 +166,13 @@ class Problem:
 
     def with_states(self, states: Iterable[Any]) -> "Problem":
         new = iter(states)
-        put: Any = lambda term: replace(term, state=next(new)) if term.is_searched else term
-        return self.with_terms(map(put, self.terms))
+        put: Any = lambda term: replace(term, state=next(new))
+        return self.with_terms(put(t) if isinstance(t, Searched) else t for t in self.terms)
 
     def begun(self, records: Iterable[Any] = ()) -> "Problem":
         """Ready for a solve. A warm start has the `records` of the terms that search."""
         each = iter(records)
-        return self.with_terms(term.begun(each) for term in self.terms)
+        return self.with_states(term.begun(next(each, None)) for term in self.searched)
 
     def hoisted(self) -> "Problem":
         """The same problem, with all that does not depend on x computed now."""
@@ -215,10 +215,8 @@ class Problem:
     def bounds(self) -> tuple[Array, Array]:
         """The lower and the upper bounds, infinite where there are none."""
         free = jnp.full(self.n, jnp.inf, self.dtype)
-        return (
-            -free if self.lower is None else self.lower,
-            free if self.upper is None else self.upper,
-        )
+        lower = -free if self.lower is None else self.lower
+        return lower, free if self.upper is None else self.upper
 
     def outputs(self, x: Array) -> list[Array]:
         """Of `fun`, `ineq` and `eq`."""
@@ -292,7 +290,7 @@ class Problem:
         """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
         if not all(self.modes):
             hessian = self.hessian(x, self._for_curvature(x, multipliers))
-            return self.rows(x), self.jacobian(x), _finite(hessian)
+            return self.rows(x), self.jacobian(x), finite(hessian)
         rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
         return rows, join(self.cones.mirrored([part.T for part in slopes])), hessian
 
@@ -304,8 +302,8 @@ class Problem:
         """
         folded = self.cones.folded(self._for_curvature(x, multipliers))
         outputs, slopes, curvature = _along_each(self.groups, x, folded, directions)
-        slopes = list(map(_finite, slopes)) if self.modes.forward else slopes
-        return self.rows_from(outputs), slopes, _finite(curvature)
+        slopes = list(map(finite, slopes)) if self.modes.forward else slopes
+        return self.rows_from(outputs), slopes, finite(curvature)
 
     def gradients(self, x: Array, outputs: np.ndarray) -> Array:
         """The gradients of a few outputs, which are numbered through all the terms."""
@@ -351,7 +349,7 @@ def _along_each(groups: Any, x: Array, folded: list[Array], directions: Array) -
 
 @staging.traced_once
 def _rounding(groups: Any, x: Array) -> list[Array]:
-    return [joined([term.rounding(x) for term in group], x.dtype) for group in groups]
+    return [join([term.rounding(x) for term in group], x.dtype) for group in groups]
 
 
 def _largest(first: Array, others: Iterable[Array | None]) -> Array:
@@ -364,15 +362,11 @@ def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Ar
     def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
         jacobian, is_lost = state
         is_next = jnp.arange(x.size) == jnp.argmax(is_lost)
-        column = _finite(jax.jvp(function, (x,), (is_next.astype(x.dtype),))[1])
+        column = finite(jax.jvp(function, (x,), (is_next.astype(x.dtype),))[1])
         return jnp.where(is_next[None, :], column[:, None], jacobian), is_lost & ~is_next
 
     is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(function(x)))
     return staging.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
-
-
-def _finite(matrix: Array) -> Array:
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
 def small(dtype: Any) -> float:

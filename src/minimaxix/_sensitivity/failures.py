@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg.products import finite
+
 
 def nan_where_failed(solved: Array, outputs: Any, values: list[Array], changes: list[Array]) -> Any:
     """The tangents `outputs`; unless `solved`, NaN if any of the tangents `changes` is not 0.
@@ -21,8 +23,7 @@ def nan_where_failed(solved: Array, outputs: Any, values: list[Array], changes: 
         jnp.sum(_nan_unless_zero(~solved, part)).astype(dtype) for part in _reals(changes)
     )
     # This factor is 1, but it depends on the inputs, which hands the NaN on to second derivatives.
-    finite = (jnp.where(jnp.isfinite(part), part, 0) for part in _reals(values))
-    signal *= 1 + sum(jnp.sum(0 * part).astype(dtype) for part in finite)
+    signal *= 1 + sum(jnp.sum(0 * finite(part)).astype(dtype) for part in _reals(values))
 
     def mark(tangent: Array) -> Array:
         spread = _nan_unless_zero(~solved, jnp.broadcast_to(signal, tangent.shape))

@@ -70,9 +70,7 @@ def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Moti
     guarded = select(solved, result, lax.stop_gradient(result))
     point = point._replace(**guarded._asdict())
 
-    def others(values: list[Array], changes: list[Array], point: Assessment) -> Motion:
-        return point_motion(settings.method.linearise, family, values, changes, point)
-
+    others = partial(point_motion, settings.method.linearise, family)
     # Outside `jit`, reverse mode would otherwise build the system even if nothing reads it.
     motion = jax.checkpoint(others, prevent_cse=False)(values, gated, point)
     motion = motion._replace(value=_envelope(family, values, gated, point))

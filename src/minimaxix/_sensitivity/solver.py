@@ -18,9 +18,6 @@ from .._optimality.measures import measure
 from .._optimality.verdict import Assessment
 from .._terms.active import is_active
 
-# A change in x, in F, and in the multipliers; or the right-hand sides that match them.
-Unknowns = tuple[Array, Array, Array]
-
 # The directions that the iteration keeps. It needs one for each mode that the weights barely hold.
 _DIRECTIONS = 30
 # A shift only slows the iteration, so it grows fast, and gives up once it outweighs all curvature.
@@ -59,9 +56,9 @@ def nearest_bounds(problem: Problem, point: Assessment) -> Array:
 
 def active_set_solver(
     linearise: Linearise, problem: Problem, point: Assessment
-) -> tuple[ActiveSet, Callable[[Unknowns], Unknowns]]:
+) -> tuple[ActiveSet, Callable[[Array], Array]]:
     """The active set, and a map to a solution of the system, or to NaN if it finds none."""
-    system, n = linearise(problem, point.x, point.multipliers), problem.n
+    system = linearise(problem, point.x, point.multipliers)
     active = _active_set(problem, point, system)
     levels = jnp.asarray(problem.is_component, problem.dtype)
     lengths = jnp.where(active.held, 0, active.lengths)
@@ -76,27 +73,25 @@ def active_set_solver(
     # In these units, every entry of a residual counts alike.
     units = jnp.concatenate([lengths / active.scale, jnp.ones(1, problem.dtype), per_row])
 
-    def split(flat: Array) -> Unknowns:
-        return flat[:n], flat[n], flat[n + 1 :]
-
     def product(flat: Array) -> Array:
-        dx, level, dz = split(flat)
+        dx, level, dz = split(problem, flat)
         parts = system.hessian_product(dx) + system.pull(dz), -jnp.sum(levels * dz)[None]
         return units * jnp.concatenate([*parts, system.push(dx) - levels * level])
 
     def precondition(residual: Array) -> Array:
-        on_x, on_level, offsets = split(jnp.where(units > 0, residual / units, 0))
+        on_x, on_level, offsets = split(problem, jnp.where(units > 0, residual / units, 0))
         move = factor.solve(on_x, on_level[None], weights * offsets)
         dx = jnp.where(active.held, 0, move.x)
         return jnp.concatenate([dx, move.levels, weights * (move.rows - offsets)])
 
-    def solve(right: Unknowns) -> Unknowns:
-        scaled = units * jnp.concatenate([right[0], right[1][None], right[2]])
-        # The system itself is no more accurate than the point.
-        goal = jnp.clip(point.error, _ROUNDINGS * problem.eps, problem.eps**_GOAL_EXPONENT)
-        return split(_minimal_residual(product, precondition, scaled, goal))
+    # The system itself is no more accurate than the point.
+    goal = jnp.clip(point.error, _ROUNDINGS * problem.eps, problem.eps**_GOAL_EXPONENT)
+    return active, lambda right: _minimal_residual(product, precondition, units * right, goal)
 
-    return active, solve
+
+def split(problem: Problem, flat: Array) -> tuple[Array, Array, Array]:
+    """The changes in x, in F and in the multipliers; or the right-hand sides that match them."""
+    return flat[: problem.n], flat[problem.n], flat[problem.n + 1 :]
 
 
 def _active_set(problem: Problem, point: Assessment, system: System) -> ActiveSet:

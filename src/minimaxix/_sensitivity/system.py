@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._kkt.protocol import Linearise
 from .._model.problem import Problem
 from .._optimality.verdict import Assessment
-from .solver import Unknowns, active_set_solver, nearest_bounds
+from .solver import active_set_solver, nearest_bounds, split
 
 # The problem as a function of those of its arrays that are being differentiated.
 Family = Callable[[list[Array]], Problem]
@@ -43,8 +43,9 @@ def point_motion(
     """How the solution moves as `values` move by `changes`."""
     problem, x, multipliers = family(values), point.x, point.multipliers
     active, solve = active_set_solver(linearise, *lax.stop_gradient((problem, point)))
-    levels = (jnp.arange(problem.n_rows) < problem.n_components).astype(x.dtype)
+    levels = jnp.asarray(problem.is_component, x.dtype)
     free = jnp.concatenate([~active.held, jnp.ones(1, bool), active.rows])
+    masked = lambda flat: jnp.where(free, flat, 0)
 
     def conditions(values: list[Array], x: Array) -> tuple[Array, Array]:
         problem = family(values)
@@ -56,14 +57,10 @@ def point_motion(
 
     # One flat vector, because JAX cannot transpose a solve whose right side has a constant leaf.
     def pack(dx: Array, level: Array, dz: Array) -> Array:
-        return jnp.where(free, jnp.concatenate([dx, level[None], dz]), 0)
-
-    def unpack(flat: Array) -> Unknowns:
-        flat = jnp.where(free, flat, 0)
-        return flat[: x.size], flat[x.size], flat[x.size + 1 :]
+        return masked(jnp.concatenate([dx, level[None], dz]))
 
     def matrix(flat: Array) -> Array:
-        dx, level, dz = unpack(flat)
+        dx, level, dz = split(problem, masked(flat))
         of_gradient, of_rows = response(dx, dz)
         return pack(of_gradient, -jnp.sum(levels * dz), of_rows - levels * level)
 
@@ -76,8 +73,9 @@ def point_motion(
         of_gradient, of_rows = jax.jvp(lambda v: conditions(v, x), (values,), (changes,))[1]
     right = pack(-of_gradient, jnp.zeros((), x.dtype), -of_rows)
     # Only `matrix` is differentiated for higher derivatives, so `solve` may decide on ranks.
-    inverse = lambda _, flat: pack(*solve(unpack(flat)))
-    dx, level, dz = unpack(lax.custom_linear_solve(matrix, right, inverse, symmetric=True))
+    inverse = lambda _, flat: masked(solve(masked(flat)))
+    solution = lax.custom_linear_solve(matrix, right, inverse, symmetric=True)
+    dx, level, dz = split(problem, masked(solution))
     more_gradient, more_rows = response(dx, dz)
     of_bound_multipliers = jnp.where(active.held, -of_gradient - more_gradient, 0)
     return Motion(carried + dx, of_rows + more_rows, dz, of_bound_multipliers, level)

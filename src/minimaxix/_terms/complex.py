@@ -118,12 +118,3 @@ def modulus(pairs: Array) -> Array:
     square = a * a + b * b
     inverse = lax.rsqrt(square)
     return jnp.where(is_tiny, (a * real + b * imaginary) * inverse, size * square * inverse)
-
-
-def joined_bounds(real: Any, imaginary: Any, layout: Layout, flags: Flags) -> Any:
-    """One side of the bounds on pairs, from those on the two parts, each flat over `layout`."""
-    if real is None:
-        return None
-    xp: Any = jnp if isinstance(real, Array) or isinstance(imaginary, Array) else np
-    parts = zip(layout.split(real), layout.split(imaginary), flags, strict=True)
-    return xp.concatenate([xp.ravel(xp.stack([a, b], -1) if flag else a) for a, b, flag in parts])

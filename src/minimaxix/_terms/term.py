@@ -1,9 +1,9 @@
 """What the rest of the solver knows of a function. docs/architecture.md shows how to add a kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ Rewrite = Callable[[Program, list[Any]], tuple[Program, list[Any]]]
 class Term(ABC):
     """A function from the flat x to some *outputs*: a frozen dataclass, and a pytree of its data.
 
-    It needs `layout`, `leaves` and `order`. Each further group of members is optional.
+    It needs `layout`, `leaves` and `order`. Each further group of members is optional. One that
+    has to search for what it hides is a `Searched`.
     """
 
     @property
@@ -68,7 +69,7 @@ class Term(ABC):
 
     def hoisted(self) -> "Term":
         """The same function for a solve, with all that does not depend on x computed now."""
-        return self
+        return self.fused(self)
 
     def fused(self, outer: "Term") -> "Term":
         """`outer`, which wraps this term, as one hoisted program if it can be."""
@@ -144,14 +145,6 @@ class Term(ABC):
         """Which outputs of the whole function these are, if not all."""
         return None
 
-    # A term that has to search for what it hides is a `Searched`.
-
-    is_searched: ClassVar[bool] = False
-
-    def begun(self, records: Iterator[Any]) -> Self:
-        """Ready for a solve. A warm start has `records`, from which it takes its own."""
-        return self
-
     # The user's view.
 
     @property
@@ -203,9 +196,6 @@ class Wrapper(Term):
     def rewritten(self, rewrite: Rewrite) -> Self:
         return replace(self, inner=self.inner.rewritten(rewrite))
 
-    def hoisted(self) -> Term:
-        return self.fused(self)
-
     def fused(self, outer: Term) -> Term:
         return self.inner.fused(outer)
 
@@ -244,8 +234,11 @@ class Searched(Term):
         state: The samples, and what the last search found.
     """
 
-    is_searched = True
     state: Any
+
+    @abstractmethod
+    def begun(self, record: Any) -> Any:
+        """Its first state, from the `record` of an earlier solve or `None`."""
 
     @abstractmethod
     def bias(self, x: Array) -> Array:
@@ -272,11 +265,7 @@ class Searched(Term):
 
 
 def outputs_of(terms: Sequence[Term], x: Array) -> Array:
-    return joined([term.guarded()(x) for term in terms], x.dtype)
-
-
-def joined(parts: Sequence[Array], dtype: Any) -> Array:
-    return join(parts) if parts else jnp.zeros(0, dtype)
+    return join((term.guarded()(x) for term in terms), x.dtype)
 
 
 def widths_for(softness: Any, sizes: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.products import probe, ratio
+from .._linalg.products import finite, probe, ratio
 from .._tracing.program import Layout, Program
 from .cones import higher_row, located, with_images
 from .derivatives import Modes
@@ -117,8 +117,7 @@ class WorkingSet(Term):
         """By about how much each output changes as the variables move by `lengths`, or 0."""
         directions = probe(probes * x.size, x.dtype).reshape(probes, -1) * lengths[None, :]
         slopes = lambda along: Modes.of(self.programs).jacobian_product(self.outputs, x, along)
-        sizes = jnp.mean(jnp.abs(jax.vmap(slopes)(directions)), axis=0)
-        return jnp.where(jnp.isfinite(sizes), sizes, 0)
+        return finite(jnp.mean(jnp.abs(jax.vmap(slopes)(directions)), axis=0))
 
     def responding(self, x: Array) -> Array:
         """Which rows respond to x. Under a mask they may be few."""

@@ -53,6 +53,10 @@ class Layout:
     def unflatten(self, flat: Array) -> Any:
         return self.structure.unflatten(self.split(flat))
 
+    def zeros(self) -> Any:
+        """A pytree with this layout, which takes no memory."""
+        return self.structure.unflatten(np.broadcast_to(0.0, shape) for shape in self.shapes)
+
 
 def flatten(tree: Any, dtype: Any) -> Array:
     """The leaves of `tree`, end to end."""
@@ -177,7 +181,7 @@ def _truncates(eqn: JaxprEqn) -> bool:
     """Whether `eqn` turns a float into an integer, or a truth value into a number."""
     if eqn.primitive.name != "convert_element_type":
         return False
-    old, new = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    old, new = dtype_of(eqn.invars[0]), dtype_of(eqn.outvars[0])
     if old == jnp.bool_:
         return new != jnp.bool_
     return jnp.issubdtype(old, jnp.floating) and jnp.issubdtype(new, jnp.integer)

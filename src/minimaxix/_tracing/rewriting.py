@@ -129,30 +129,19 @@ def has_spectra(program: Program) -> bool:
 def _variant(
     program: Program, name: str, targets: Collection[str], rule: _Rule, extra: Sequence[Any]
 ) -> Program | None:
+    if not program.uses(*targets):
+        return None
     known = _variants.setdefault(program.jaxpr, {})
     if name not in known:
-        is_needed = program.uses(*targets)
-        known[name] = _rewrite(program.jaxpr, targets, rule, extra) if is_needed else None
+        types = [var.aval for var in inputs_of(program.jaxpr)]
+        closed = jax.make_jaxpr(partial(_run, program.jaxpr, targets, rule))(extra, types)
+        known[name] = None if closed.consts else closed.jaxpr
     if (jaxpr := known[name]) is None:
         return None
     return replace(program, jaxpr=jaxpr, fingerprint=(name, program.fingerprint))
 
 
-def _rewrite(
-    jaxpr: Jaxpr, targets: Collection[str], rule: _Rule, extra: Sequence[Any]
-) -> Jaxpr | None:
-    run = partial(_run, jaxpr, targets, rule)
-    closed = jax.make_jaxpr(run)(extra, [var.aval for var in inputs_of(jaxpr)])
-    return None if closed.consts else closed.jaxpr
-
-
-def _run(
-    jaxpr: Jaxpr,
-    targets: Collection[str],
-    rule: _Rule,
-    extra: Sequence[Array],
-    inputs: Sequence[Any],
-) -> list[Any]:
+def _run(jaxpr: Jaxpr, targets: Collection[str], rule: _Rule, extra: Any, inputs: Any) -> list[Any]:
     """`rule` in place of the `targets`, at any depth of plain calls; loops stay whole."""
     is_target = partial(_is_target, targets)
 

@@ -11,6 +11,8 @@ from .._api.solution import History, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = Any  # matplotlib is an extra, and is imported only to draw
 
 Runs = Solution | Sequence[Solution] | Mapping[str, Solution]
 
@@ -26,7 +28,7 @@ class Run(NamedTuple):
     style: dict[str, Any]
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def axes(ax: Axes | None) -> Axes:
     if ax is not None:
         if not hasattr(ax, "plot"):
             raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
@@ -38,12 +40,17 @@ def axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1]
 
 
-def on_host(name: str, solution: Any) -> Solution:
+def on_host(name: str, solution: Any, is_single: bool = False) -> Solution:
     if not isinstance(solution, Solution):
         cure = "its .best or .solutions" if hasattr(solution, "best") else "what mx.solve returns"
         raise TypeError(f"{name} takes a Solution, not {type(solution).__name__}. Pass {cure}.")
     if isinstance(solution.status, jax.core.Tracer):
         raise TypeError(f"{name} is traced. Return it from jit, vmap or grad, and plot it there.")
+    if is_single and np.ndim(solution.status):
+        raise ValueError(
+            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
+            " the .best of a multistart."
+        )
     return jax.device_get(solution)
 
 
@@ -51,7 +58,7 @@ def flat(tree: Any) -> NDArray[Any]:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def read_runs(name: str, runs: Runs, ax: "Axes") -> list[Run]:
+def read_runs(name: str, runs: Runs, ax: Axes) -> list[Run]:
     """Every solve in `runs`. The members of a batch share one colour and one label."""
     labelled: Any = [(None, runs)]
     if isinstance(runs, Mapping):
@@ -74,12 +81,12 @@ def read_runs(name: str, runs: Runs, ax: "Axes") -> list[Run]:
     return found
 
 
-def legend(ax: "Axes", **placement: Any) -> None:
+def legend(ax: Axes, **placement: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", **placement)
 
 
-def draw_maximum(ax: "Axes", level: float, is_labelled: bool, is_two_sided: bool) -> None:
+def draw_maximum(ax: Axes, level: float, is_labelled: bool, is_two_sided: bool) -> None:
     """A dashed line at the maximum, and the legend above it."""
     style: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8, "gid": "level"}
     ax.axhline(level, label=f"maximum: {level:.6g}" if is_labelled else None, **style)
@@ -91,14 +98,3 @@ def draw_maximum(ax: "Axes", level: float, is_labelled: bool, is_two_sided: bool
 
 def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def one_on_host(solution: Solution) -> Solution:
-    """As `on_host`, for a plot that takes no batch."""
-    solution = on_host("solution", solution)
-    if np.ndim(solution.status):
-        raise ValueError(
-            "solution is a batch. Pick one with jax.tree.map(lambda a: a[i], solution), or pass"
-            " the .best of a multistart."
-        )
-    return solution

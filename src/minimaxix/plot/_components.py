@@ -1,23 +1,20 @@
 """The components at a solution: the equiripple picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
-from ._common import RING, axes, draw_maximum, flat, one_on_host
+from ._common import RING, Axes, axes, draw_maximum, flat, on_host
 from ._worst import worst
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Up to this many components, with no abscissa, are separate things and not samples of a curve.
 _FEW = 40
 
 
-def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def components(solution: Solution, at: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw each component at the solution, mark the active ones, and the maximum.
 
     If `fun` has bands, this is `worst`. A complex component is drawn as its modulus.
@@ -32,7 +29,7 @@ def components(solution: Solution, at: Any = None, *, ax: "Axes | None" = None) 
     Returns:
         The axes.
     """
-    solution = one_on_host(solution)
+    solution = on_host("solution", solution, is_single=True)
     if at is None and any(band.name.startswith("fun") for band in solution._bands):
         return worst(solution, ax=ax)
     active = flat(solution.active)
@@ -82,7 +79,7 @@ def _breaks(positions: NDArray[Any]) -> NDArray[np.intp]:
     return np.flatnonzero(jumps | (steps * np.median(steps) < 0)) + 1
 
 
-def _label_indices(ax: "Axes", components: Any) -> None:
+def _label_indices(ax: Axes, components: Any) -> None:
     ax.set_xlabel("component")
     named = isinstance(components, dict) and len(components) <= _FEW
     if named and all(np.isscalar(v) or getattr(v, "ndim", 1) == 0 for v in components.values()):

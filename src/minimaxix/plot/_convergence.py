@@ -1,13 +1,8 @@
 """The error at each step."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ._common import Runs, axes, legend, read_runs
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._common import Axes, Runs, axes, legend, read_runs
 
 _LABELS = {"kkt_error": "KKT error", "value": "max f", "violation": "constraint violation"}
 
@@ -20,8 +15,8 @@ def convergence(
     quantity: str | None = None,
     *,
     optimum: float | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the progress of one or several solves against the step.
 
     Args:

@@ -1,7 +1,7 @@
 """A problem in two variables as a map."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,7 @@ from .._api.solve import Functions
 from .._api.start import read_start
 from .._api.task import Task, prepare
 from .._tracing.program import Layout
-from ._common import Run, Runs, axes, legend, read_runs
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._common import Axes, Run, Runs, axes, flat, legend, read_runs
 
 # Unequal, so that the diagonal kink of a symmetric problem does not run through grid points.
 _COLUMNS, _ROWS = 241, 240
@@ -49,8 +46,8 @@ def landscape(
     bounds: Any = None,
     absolute: Any = False,
     paths: Runs | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the contours of `max(fun(x))` in two variables, with its kinks and its constraints.
 
     Kinks, where the largest component changes, are solid lines, and equalities are dashed. The
@@ -110,6 +107,7 @@ def _samples(name: str, limits: Any, count: int) -> Any:
 
 def _survey(task: Task, points: Array) -> Survey:
     problem, _ = task.problem(points[0, 0])
+    lower, upper = problem.bounds()
 
     def at(x: Array) -> Survey:
         f, c, h = problem.split(problem.rows(x))
@@ -117,14 +115,13 @@ def _survey(task: Task, points: Array) -> Survey:
         # f twice with different rounding, and the largest then seems to lie below itself.
         top, order = lax.top_k(f, min(f.size, _REPEATS))
         lead = top[0] - jnp.max(jnp.where(top < top[0], top, -jnp.inf))
-        excess = [c, *([] if problem.lower is None else [problem.lower - x])]
-        excess += [] if problem.upper is None else [x - problem.upper]
-        return Survey(jnp.max(f), order[0], lead, jnp.max(jnp.hstack(excess), initial=-jnp.inf), h)
+        excess = jnp.max(jnp.hstack([c, lower - x, x - upper]))
+        return Survey(jnp.max(f), order[0], lead, excess, h)
 
     return lax.map(jax.vmap(at), points)  # a row at a time, for problems with many components
 
 
-def _legend_above(ax: "Axes") -> None:
+def _legend_above(ax: Axes) -> None:
     """A map has no empty corner."""
     if rows := math.ceil(len(ax.get_legend_handles_labels()[0]) / _LEGEND_COLUMNS):
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
@@ -133,7 +130,7 @@ def _legend_above(ax: "Axes") -> None:
         ax.inset_axes((0, 1, 1, rows * _LEGEND_ROW)).set_axis_off()
 
 
-def _draw_values(ax: "Axes", xs: Any, ys: Any, value: Any) -> None:
+def _draw_values(ax: Axes, xs: Any, ys: Any, value: Any) -> None:
     from matplotlib import colormaps
 
     if value.count() == 0:
@@ -149,7 +146,7 @@ def _draw_values(ax: "Axes", xs: Any, ys: Any, value: Any) -> None:
         bar.ax.tick_params(labelsize="small")
 
 
-def _draw_kinks(ax: "Axes", xs: Any, ys: Any, survey: Survey) -> None:
+def _draw_kinks(ax: Axes, xs: Any, ys: Any, survey: Survey) -> None:
     lead = np.ma.masked_invalid(np.where(np.isfinite(survey.value), survey.lead, np.nan))
     winners = np.unique(survey.winner[np.isfinite(survey.value)])
     # Each kink has a winner on both sides, so the last one adds nothing.
@@ -158,7 +155,7 @@ def _draw_kinks(ax: "Axes", xs: Any, ys: Any, survey: Survey) -> None:
         _draw_zero(ax, xs, ys, margin, "kinks", colors="0.15", linewidths=0.8)
 
 
-def _draw_constraints(ax: "Axes", xs: Any, ys: Any, survey: Survey) -> None:
+def _draw_constraints(ax: Axes, xs: Any, ys: Any, survey: Survey) -> None:
     excess = np.ma.masked_invalid(survey.excess)
     if np.any(excess > 0):
         veil: dict[str, Any] = {"colors": [(1, 1, 1, 0.5)], "hatches": ["//"], "zorder": 1}
@@ -169,17 +166,17 @@ def _draw_constraints(ax: "Axes", xs: Any, ys: Any, survey: Survey) -> None:
         _draw_zero(ax, xs, ys, equality, "equality", colors="k", linestyles="--", linewidths=1.5)
 
 
-def _draw_zero(ax: "Axes", xs: Any, ys: Any, z: Any, gid: str, **style: Any) -> None:
+def _draw_zero(ax: Axes, xs: Any, ys: Any, z: Any, gid: str, **style: Any) -> None:
     z = np.ma.masked_invalid(z)
     if np.any(z < 0) and np.any(z > 0):
         ax.contour(xs, ys, z, [0], zorder=1.5, **style).set_gid(gid)
 
 
-def _draw_path(ax: "Axes", run: Run) -> None:
+def _draw_path(ax: Axes, run: Run) -> None:
     steps = len(run.history.value)
     points = np.hstack([leaf.reshape(steps, -1) for leaf in jax.tree.leaves(run.history.x)])
     ax.plot(*points.T, marker=".", markersize=5, linewidth=1.2, gid="run", **run.style)
     ax.plot(*points[0], "o", color=run.style["color"], markerfacecolor="w", gid="start")
-    end = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(variables_only(run.solution).x)])
+    end = flat(variables_only(run.solution).x)
     marker = {"marker": "*", "markersize": 13} if run.solution.success else {"marker": "X"}
     ax.plot(*end, color="k", markerfacecolor="w", zorder=3, gid="end", **marker)

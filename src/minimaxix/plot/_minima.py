@@ -1,20 +1,17 @@
 """The local minima that a multistart found."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._api.multistart.result import Multistart
-from ._common import HIGHLIGHT, axes, legend
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._common import HIGHLIGHT, Axes, axes, legend
 
 # Positive values that span more than this ratio get a logarithmic scale.
 _WIDE = 30
 
 
-def minima(result: Multistart, *, ax: "Axes | None" = None) -> "Axes":
+def minima(result: Multistart, *, ax: Axes | None = None) -> Axes:
     """Draw the distinct minima of a multistart as a staircase, lowest first.
 
     Each tread is one minimum: its height is the value, and its width is the number of starts
@@ -50,7 +47,7 @@ def minima(result: Multistart, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _draw_treads(ax: "Axes", values: Any, edges: Any, **style: Any) -> None:
+def _draw_treads(ax: Axes, values: Any, edges: Any, **style: Any) -> None:
     gaps = np.full(values.size, np.nan)
     x = np.column_stack([edges[:-1], edges[1:], gaps]).ravel()
     y = np.column_stack([values, values, gaps]).ravel()

@@ -1,19 +1,14 @@
 """The bands at a solution: their curves, and the points at which they are active."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._api.solution import Solution
 from .._terms.band import BandRecord
-from ._common import RING, axes, draw_maximum, one_on_host
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._common import RING, Axes, axes, draw_maximum, on_host
 
 
-def worst(solution: Solution, band: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def worst(solution: Solution, band: int | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the function of an `mx.over` at the solution, and mark where it is active.
 
     An interval gives a curve for each output, with the modulus of a complex one. A box gives a map
@@ -28,7 +23,7 @@ def worst(solution: Solution, band: int | None = None, *, ax: "Axes | None" = No
     Returns:
         The axes.
     """
-    solution = one_on_host(solution)
+    solution = on_host("solution", solution, is_single=True)
     bands = solution._bands
     if not bands:
         raise ValueError("solution has no mx.over. For its components, use mx.plot.components.")
@@ -50,7 +45,7 @@ def _nodes(band: BandRecord, axis: int) -> NDArray[np.float64]:
     return np.asarray(band.lower[axis] + shares * (band.upper[axis] - band.lower[axis]))
 
 
-def _curves(ax: "Axes", bands: list[BandRecord], level: float) -> None:
+def _curves(ax: Axes, bands: list[BandRecord], level: float) -> None:
     found = [band.worst() for band in bands]
     for band, own in zip(bands, found, strict=True):
         for output, values in enumerate(np.transpose(band.picture)):
@@ -63,7 +58,7 @@ def _curves(ax: "Axes", bands: list[BandRecord], level: float) -> None:
     draw_maximum(ax, level, level != 0, any(np.any(own.weights < 0) for own in found))
 
 
-def _map(ax: "Axes", band: BandRecord) -> None:
+def _map(ax: Axes, band: BandRecord) -> None:
     picture, found = np.reshape(band.picture, (*band.picture.shape[:2], -1)), band.worst()
     heights = np.abs(picture) if np.any(found.weights < 0) else picture
     values = np.take_along_axis(picture, np.argmax(heights, axis=2)[..., None], 2)[..., 0]

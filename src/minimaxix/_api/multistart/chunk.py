@@ -42,18 +42,14 @@ class Chunking:
     ) -> "Chunking":
         n, rows = task.model.n, sum(task.model.cones.sizes)
         kept = (n + 3) * (2 + (task.settings.history_length or 0)) + 4 * rows
-        if (
-            loops_over_batches()
-            and is_hosted
-            and mesh is None
-            and _gains_from_lockstep(task, n, rows)
-        ):
+        is_cpu = loops_over_batches()
+        if is_cpu and is_hosted and mesh is None and _gains_from_lockstep(task, n, rows):
             return cls(batch_size or _LANES, None, True)
-        numbers, starts = _ON_A_CPU if loops_over_batches() else _ON_A_GPU
-        if not loops_over_batches():  # besides its result, each start then holds its matrices
+        numbers, starts = _ON_A_CPU if is_cpu else _ON_A_GPU
+        if not is_cpu:  # besides its result, each start then holds its matrices
             kept += n * (n + rows) * (task.settings.method.is_dense and not task.model.structure)
         fitting = min(numbers // kept, starts)
-        return cls(batch_size or max(fitting, 1), mesh, not loops_over_batches())
+        return cls(batch_size or max(fitting, 1), mesh, not is_cpu)
 
     @property
     def devices(self) -> int:

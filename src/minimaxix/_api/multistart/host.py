@@ -48,34 +48,20 @@ def drive_from_host(
     total = len(jax.tree.leaves(starts)[0])
     solver, table = compiled(_solutions, task, chunking), _Table(total)
     with ProgressBar(total, progress) as bar:
-        if chunking.mesh is None:
-            single = _SINGLES.setdefault(solver, uncached(solve_plainly))
-            _interpret(single, task, starts, compile, table, bar)
+        # One start after another is interpreted, until those that are left pay for compiling.
+        single = _SINGLES.setdefault(solver, uncached(solve_plainly))
+        for index in range(total if chunking.mesh is None else 0):
+            given = task, jax.tree.map(itemgetter(index), starts), None
+            if (solve := single.interpreted(given, compile, calls=total - index)) is None:
+                break
+            solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(*given))
+            table.write(np.array([index]), solutions)
+            bar.add(solutions)
         if table.is_open.any():
             _solve_in_chunks(solver, task, starts, chunking, table, bar)
-    solutions = table.columns
-    index = index_of_best(np, solutions, np.asarray(task.model.tol))
-    best = jax.tree.map(lambda column: column[index], solutions)
-    return jax.device_put(Multistart(solutions, best, extent_of(np, starts)))
-
-
-def _interpret(
-    solver: Tiered,
-    task: Task,
-    starts: Any,
-    compile: bool | None,
-    table: "_Table",
-    bar: ProgressBar,
-) -> None:
-    """Solve one start after another, until those that are left pay for compiling."""
-    total = table.is_open.size
-    for index in range(total):
-        x0 = jax.tree.map(itemgetter(index), starts)
-        if (solve := solver.interpreted((task, x0, None), compile, calls=total - index)) is None:
-            return
-        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(task, x0, None))
-        table.write(np.array([index]), solutions)
-        bar.add(solutions)
+    lowest = index_of_best(np, table.columns, np.asarray(task.model.tol))
+    best = jax.tree.map(itemgetter(lowest), table.columns)
+    return jax.device_put(Multistart(table.columns, best, extent_of(np, starts)))
 
 
 def _solve_in_chunks(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import staging
+from ..._linalg.products import finite
 from ..term import Round
 from .ascent import Kind, Peaks
 from .grid import Curve
-from .peaks import Survey, no_survey, search
+from .peaks import Survey, search
 
 # Each summand of a function is taken to be rounded by this many machine epsilons, at both of the
 # two points that are compared.
@@ -29,11 +30,6 @@ class Findings(NamedTuple):
     rise_factors: Array  # as in `Samples`
     noise: Array  # the rounding error of its highest peaks
     scale: Array  # the size of a difference in height that matters
-
-
-def no_findings(curve: Curve, rise_factors: Array) -> Findings:
-    zero = jnp.zeros((), curve.lower.dtype)
-    return Findings(no_survey(curve), rise_factors, zero, zero)
 
 
 @staging.inlined
@@ -86,7 +82,6 @@ def _rise_factors_and_noises(
     curve: Curve, columns: Array | None, x: Array, peaks: Peaks
 ) -> tuple[Array, Array]:
     """For each peak, the factor of its rise and the rounding error of its height."""
-    finite = lambda array: jnp.where(jnp.isfinite(array), array, 0)
     used = x if columns is None else x[columns]
     whole = lambda used: used if columns is None else x.at[columns].set(used)
 
@@ -96,9 +91,8 @@ def _rise_factors_and_noises(
 
         if not curve.outline.has_slope:
             has_gradient = curve.function.order > 0 and not curve.function.is_on_host
-            return jnp.zeros((t.size, used.size), x.dtype), gradient(
-                t
-            ) if has_gradient else 0 * used
+            own = gradient(t) if has_gradient else 0 * used
+            return jnp.zeros((t.size, used.size), x.dtype), own
         mixed, own = curve.derivative(lambda t: (gradient(t),) * 2, has_aux=True)(t)
         return jnp.sum(whitening[:, :, None] * finite(mixed).T[None, :, :], axis=1), own
 

@@ -17,8 +17,12 @@ def moving_outputs(curve: Curve, x: Array, points: Array, peaks: Peaks) -> Array
     if not curve.outline.has_slope:
         return values
     is_mobile, moved = _mobile_places((curve, x), peaks)
-    moving, count = jax.vmap(partial(curve, x))(moved), len(moved)
-    return jnp.concatenate([jnp.where(is_mobile[:, None], moving, values[:count]), values[count:]])
+    return _led_by(is_mobile, jax.vmap(partial(curve, x))(moved), values)
+
+
+def _led_by(is_mobile: Array, moving: Array, rest: Array) -> Array:
+    count = len(moving)
+    return jnp.concatenate([jnp.where(is_mobile[:, None], moving, rest[:count]), rest[count:]])
 
 
 def places(curve: Curve, x: Array, points: Array, peaks: Peaks) -> Array:
@@ -36,14 +40,7 @@ def _places(data: tuple[Curve, Array], points: Array, peaks: Peaks) -> Array:
 @_places.defjvp
 def _places_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     data, points, peaks = primals
-
-    def of_data(data: Any) -> Array:
-        is_mobile, moved = _mobile_places(data, peaks)
-        count = len(moved)
-        return jnp.concatenate(
-            [jnp.where(is_mobile[:, None], moved, points[:count]), points[count:]]
-        )
-
+    of_data = lambda data: _led_by(*_mobile_places(data, peaks), points)
     return jax.jvp(of_data, (data,), (tangents[0],))
 
 
@@ -80,15 +77,13 @@ def _place_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _conditions(peak: Peaks, t: Array, data: tuple[Curve, Array]) -> Array:
     """For each axis, something that stays constant as the peak moves."""
     curve, x = data
-    lower, upper = curve.lower, curve.upper
     height = lambda t: curve.height(x, t, peak.pick)
     # A corner is where the two sides are equally high.
     span = jnp.where(peak.kinds == Kind.CORNER, peak.radius, 0)
     sides = jax.vmap(lambda step: height(t + step) - height(t - step))(jnp.diag(span))
     inner = jnp.where(peak.kinds == Kind.SMOOTH, curve.derivative(height)(t), sides)
-    limit = jnp.where(
-        peak.kinds == Kind.LOWER, lower, jnp.where(peak.kinds == Kind.UPPER, upper, 0)
-    )
+    limit = jnp.where(peak.kinds == Kind.UPPER, curve.upper, 0)
+    limit = jnp.where(peak.kinds == Kind.LOWER, curve.lower, limit)
     return jnp.where((peak.kinds == Kind.SMOOTH) | (peak.kinds == Kind.CORNER), inner, t - limit)
 
 

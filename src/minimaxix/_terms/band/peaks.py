@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._linalg import staging
+from ..._linalg.products import finite
 from ..._linalg.trees import select
 from .ascent import Kind, Peaks, ascend
 from .grid import Curve, Domain, insets
@@ -62,19 +63,15 @@ def _no_peaks(curve: Curve) -> Peaks:
     zeros = lambda *shape: jnp.zeros((outline.n_peaks, *shape), dtype)
     axes = zeros(outline.dimension)
     t, whitening = axes + curve.lower[None, :], zeros(outline.dimension, outline.dimension)
-    kinds = axes.astype(jnp.int32)
-    return Peaks(
-        t, zeros(outline.n_outputs), zeros() - jnp.inf, zeros(), kinds, axes, axes, whitening
-    )
+    kinds, height, pick = axes.astype(jnp.int32), zeros() - jnp.inf, zeros(outline.n_outputs)
+    return Peaks(t, pick, height, zeros(), kinds, axes, axes, whitening)
 
 
 def _picture_stride(curve: Curve) -> int:
     """Every so many nodes of the fine grid are kept, to draw the curve."""
     outline = curve.outline
-    is_detailed = (
-        outline.dimension == 1 and outline.cells(True)[0] < _FEW_CELLS * outline.n_variables
-    )
-    return 2 if is_detailed else 4
+    is_coarse = outline.cells(True)[0] < _FEW_CELLS * outline.n_variables
+    return 2 if outline.dimension == 1 and is_coarse else 4
 
 
 def search(
@@ -90,9 +87,8 @@ def search(
     def finely() -> tuple[_Starts, Array, Array, Array]:
         values, signs = _on_grid(curve, x, fine)
         ladders = _on_ladders(curve, x, known, _PROMINENT * accuracy_for(_size(values)))
-        seeds = _Starts(
-            known.t, known.reach, jnp.where(known.height[:, None] > -jnp.inf, known.pick, 0)
-        )
+        picks = jnp.where(known.height[:, None] > -jnp.inf, known.pick, 0)
+        seeds = _Starts(known.t, known.reach, picks)
         extra = jax.tree.map(lambda *parts: jnp.concatenate(parts), seeds, ladders)
         return extra, jnp.concatenate([extra.signs, signs]), values[kept], _size(values)
 
@@ -129,26 +125,22 @@ def _batch(
     point, output = jnp.divmod(place, count)
     pick = signs[place][:, None] * (np.arange(count)[None, :] == output[:, None])
     t, reach = _cells(domain, jnp.maximum(point - len(extra.t), 0), is_fine)
-    t, reach = select(
-        (point < len(extra.t))[:, None], (extra.t[point], extra.reach[point]), (t, reach)
-    )
+    is_extra = (point < len(extra.t))[:, None]
+    t, reach = select(is_extra, (extra.t[point], extra.reach[point]), (t, reach))
     return t, pick, reach, wanted < rank[-1]
 
 
 def _size(values: Array) -> Array:
-    return jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
+    return jnp.max(finite(jnp.abs(values)))
 
 
 def _evaluate(curve: Curve, x: Array, points: Array) -> Array:
-    flat = points.reshape(-1, points.shape[-1])
-    if len(flat) <= _CHUNK:
-        values = jax.vmap(partial(curve, x))(flat)
+    flat, at_each = points.reshape(-1, points.shape[-1]), jax.vmap(partial(curve, x))
+    if (chunks := math.ceil(len(flat) / _CHUNK)) == 1:
+        values = at_each(flat)
     else:
-        chunks = math.ceil(len(flat) / _CHUNK)
         filled = jnp.pad(flat, ((0, -len(flat) % chunks), (0, 0)), mode="edge")
-        values = staging.map_loop(
-            jax.vmap(partial(curve, x)), filled.reshape(chunks, -1, flat.shape[1])
-        )
+        values = staging.map_loop(at_each, filled.reshape(chunks, -1, flat.shape[1]))
         values = values.reshape(len(filled), -1)[: len(flat)]
     return values.reshape(*points.shape[:-1], -1)
 
@@ -192,9 +184,8 @@ def _cells(domain: Domain, points: Array, is_fine: Array) -> tuple[Array, Array]
         table = np.stack([shares, np.abs(np.abs(shares) - inner) / 2])
         return jnp.asarray(table)[:, places, np.arange(len(cells))[None, :]]
 
-    share, reach = jnp.where(
-        is_fine, on(domain.outline.cells(True)), on(domain.outline.cells(False))
-    )
+    cells = domain.outline.cells
+    share, reach = jnp.where(is_fine, on(cells(True)), on(cells(False)))
     return jax.vmap(domain.nodes)(share), reach * domain.width[None, :]
 
 

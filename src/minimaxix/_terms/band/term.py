@@ -1,6 +1,6 @@
 """A band as a term: its outputs are those of its function at each of its samples, in turn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -16,8 +16,9 @@ from ..._tracing.program import Layout
 from ..term import Advice, Round, Searched, Term, Wrapper
 from .exchange import Samples, active_samples, exchanged, first_samples
 from .grid import Curve, Outline
-from .measures import Findings, inspect, no_findings
+from .measures import Findings, inspect
 from .motion import moving_outputs, places
+from .peaks import no_survey
 from .worst import BandRecord, Worst
 
 
@@ -79,11 +80,12 @@ class Band(Wrapper, Searched):
 
     # The exchange.
 
-    def begun(self, records: Iterator[Any]) -> Self:
-        curve, record = self._curve(), next(records, None)
+    def begun(self, record: Any) -> State:
+        curve = self._curve()
         earlier = None if record is None else jnp.asarray(record.entries.samples, self.lower.dtype)
         samples = first_samples(curve, earlier)
-        return replace(self, state=State(samples, no_findings(curve, samples.rise_factors)))
+        zero = jnp.zeros((), self.lower.dtype)
+        return State(samples, Findings(no_survey(curve), samples.rise_factors, zero, zero))
 
     def bias(self, x: Array) -> Array:
         return self._rise(x).ravel()
@@ -91,9 +93,8 @@ class Band(Wrapper, Searched):
     def searched(self, solved: Round, is_thorough: Array) -> tuple[Self, Array, Array]:
         (samples, found), solved = self.state, self._by_sample(solved)
         curve, rise = self._curve(solved.is_absolute[0]), self._rise(solved.x)
-        found, excess = inspect(
-            curve, self.columns, found, samples.points, rise, solved, is_thorough
-        )
+        given = self.columns, found, samples.points, rise, solved, is_thorough
+        found, excess = inspect(curve, *given)
         excess = jnp.where(curve.is_sound, excess, jnp.inf)
         return replace(self, state=State(samples, found)), found.survey.peaks.height[0], excess
 

@@ -60,11 +60,7 @@ class BandRecord:
         t, weights, values, outputs, samples = map(xp.asarray, self.entries)
         is_active = xp.asarray(self.is_active)
         keys = [t[..., axis] for axis in reversed(range(t.shape[-1]))]
-        order = xp.lexsort(
-            xp.stack([*jax.lax.stop_gradient(keys), ~is_active])
-            if is_traced
-            else (*keys, ~is_active)
-        )
+        order = xp.lexsort((*(jax.lax.stop_gradient(keys) if is_traced else keys), ~is_active))
         if not is_traced and order.ndim == 1:
             order = order[: np.count_nonzero(is_active)]
         pick = lambda array, blank: xp.take_along_axis(xp.where(is_active, array, blank), order, -1)
