@@ -140,9 +140,9 @@ class Reader:
 
 def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype: Any) -> Cones:
     """A mask is shaped like the outputs of the functions as written: for a band, at one t."""
-    sizes = [sum(term.size for term in group) for group in groups]
+    sizes = tuple(sum(term.size for term in group) for group in groups)
     if absolute is False and form.flags is None:
-        return Cones.of(sizes, None, False, dtype)
+        return Cones(sizes)
     written = [term.written for term in groups[0]]
     layout = Layout.of(form.tree([term.layout.zeros() for term in written]))
     mask = as_mask(absolute, Target("the output of fun", layout, form.is_resorted), dtype)
@@ -154,7 +154,7 @@ def cones_for(absolute: Any, groups: Sequence[Sequence[Term]], form: Form, dtype
         )
     xp: Any = jnp if is_traced(mask) else np
     if xp is np and not mask.any():
-        return Cones.of(sizes, None, False, dtype)
+        return Cones(sizes)
     parts = xp.split(mask, np.cumsum([term.size for term in written])[:-1])
     each = zip(parts, groups[0], strict=True)
     mask = xp.concatenate([xp.tile(part, term.size // max(part.size, 1)) for part, term in each])

@@ -165,9 +165,8 @@ def _failure(
         Status.STALLED: (idle >= _PATIENCE) | (old.rounds >= _MOST_ROUNDS),
         Status.MAX_STEPS: outcome.account.steps >= max_steps,
     }
-    return jnp.where(
-        is_final & (old.phase != Phase.SOLVE_NEWTON), status, first_of(limits, RUNNING)
-    )
+    is_final &= old.phase != Phase.SOLVE_NEWTON
+    return jnp.where(is_final, status, first_of(limits, RUNNING))
 
 
 def _has_slipped(outcome: Outcome, found: Searches, best: Candidate, tol: Array) -> Array:

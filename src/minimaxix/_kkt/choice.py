@@ -1,6 +1,5 @@
 """Choose the KKT system and the working sets, from a pattern found once for each program."""
 
-import hashlib
 import warnings
 from collections.abc import Hashable
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._model.problem import Problem
 from .._terms.working_set import working_count
-from .._tracing.sparsity import Readings, TooDenseError, remembered
+from .._tracing.sparsity import Readings, TooDenseError, digest_of, remembered
 from . import general
 from .banded import Banded
 from .declared import Declared
@@ -86,7 +85,9 @@ def _dense_operations(problem: Problem) -> float:
 
 def _for_patterns(problem: Problem, patterns: Patterns) -> _Choice:
     is_wide, has_extra = patterns.bandwidth > general.NARROW, general.is_installed()
-    key = _digest(patterns), problem.cones.sizes, is_wide and has_extra
+    arrays = [a for matrix in patterns[:2] for a in (matrix.indptr, matrix.indices)]
+    digests = (digest_of(array.astype(np.int64)) for array in (*arrays, patterns.dense_rows))
+    key = *digests, problem.cones.sizes, is_wide and has_extra
     if (structure := _structures.get(key)) is None:
         colours, plans = colours_of(patterns), (kind.plan(patterns) for kind in FACTORISERS)
         cheapest = min(filter(None, plans), key=lambda plan: plan.operations)
@@ -96,14 +97,6 @@ def _for_patterns(problem: Problem, patterns: Patterns) -> _Choice:
     is_refused = is_slower or structure.factoriser.size > DENSE_LIMIT**2
     lacks_extra = is_wide and not has_extra and operations > _NOTICEABLE
     return _Choice(None if is_refused else structure, lacks_extra)
-
-
-def _digest(patterns: Patterns) -> Hashable:
-    digest = hashlib.blake2b()
-    for matrix in (patterns.jacobian, patterns.hessian):
-        digest.update(matrix.indptr.astype(np.int64))
-        digest.update(matrix.indices.astype(np.int64))
-    return digest.digest(), patterns.jacobian.shape, patterns.dense_rows.tobytes()
 
 
 def _refusal(problem: Problem, lacks_extra: bool) -> str:

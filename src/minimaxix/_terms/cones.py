@@ -31,18 +31,14 @@ class Cones:
     """
 
     sizes: tuple[int, ...] = field(metadata={"static": True})
-    mirrors: tuple[Any, ...]
+    mirrors: tuple[Any, ...] = None, None, None
     is_modulus: Any = None
 
     @classmethod
-    def of(cls, sizes: Sequence[int], is_absolute: Any, has_moduli: bool, dtype: Any) -> "Cones":
-        if is_absolute is None:
-            return cls(tuple(sizes), (None, None, None))
+    def of(cls, sizes: tuple[int, ...], is_absolute: Any, has_moduli: bool, dtype: Any) -> "Cones":
         xp: Any = jnp if isinstance(is_absolute, Array) else np
-        mirror, is_modulus = 1 - 2 * is_absolute.astype(dtype), None
-        if has_moduli:
-            is_modulus = xp.tile(is_absolute, 2)
-        return cls(tuple(sizes), (mirror, None, None), is_modulus)
+        is_modulus = xp.tile(is_absolute, 2) if has_moduli else None
+        return cls(sizes, (1 - 2 * is_absolute.astype(dtype), None, None), is_modulus)
 
     @property
     def copies(self) -> tuple[int, ...]:
@@ -127,10 +123,6 @@ def with_images(outputs: Array, mirror: Array | None) -> Array:
     if mirror is None:
         return outputs
     return jnp.concatenate([outputs, mirror.reshape(-1, *[1] * (outputs.ndim - 1)) * outputs])
-
-
-def higher_row(outputs: Array, mirror: Array | None) -> Array:
-    return outputs if mirror is None else jnp.maximum(outputs, mirror * outputs)
 
 
 def located(rows: Array, mirror: Array | None) -> tuple[Array, Array | None]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._linalg.products import finite, probe, ratio
 from .._tracing.program import Layout, Program
-from .cones import higher_row, located, with_images
+from .cones import located, with_images
 from .derivatives import Modes
 from .term import Rewrite, Term, outputs_of
 
@@ -160,7 +160,8 @@ class WorkingSet(Term):
     def _heights(self, x: Array) -> Array:
         """For each output, the higher of its rows; infinite for NaN, which a maximum may drop."""
         outputs = self.outputs(x)
-        return jnp.where(jnp.isnan(outputs), jnp.inf, higher_row(outputs, self.mirror))
+        higher = outputs if self.mirror is None else jnp.maximum(outputs, self.mirror * outputs)
+        return jnp.where(jnp.isnan(outputs), jnp.inf, higher)
 
 
 def _highest_of_stretches(heights: Array, count: int) -> Array:

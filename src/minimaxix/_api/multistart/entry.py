@@ -103,7 +103,7 @@ def _with_shared_fields(start: Start) -> Start:
         others[index] = leaf[0]
         is_shared = (leaf == leaf[:1]).all()
         if is_traced(is_shared):  # then it is a status, as for any start that is not finite
-            point = jax.tree.map(partial(_nan_unless, is_shared), point)
+            point = jax.tree.map(partial(jnp.where, ~is_shared, jnp.nan), point)
         elif not is_shared:
             raise ValueError(
                 f"starts has a field of type {leaf.dtype} and shape {leaf.shape} that differs from"
@@ -111,10 +111,6 @@ def _with_shared_fields(start: Start) -> Start:
                 " axis, or solve the different problems with equinox.filter_vmap over mx.solve."
             )
     return start._replace(point=point, others=tuple(others))
-
-
-def _nan_unless(condition: Any, leaf: Any) -> Any:
-    return jnp.where(condition, leaf, jnp.nan)
 
 
 def _layout_of_one(starts: Any) -> Layout:

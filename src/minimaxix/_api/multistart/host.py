@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -47,7 +47,7 @@ def drive_from_host(
     starts = jax.tree.map(np.asarray, starts)
     total = len(jax.tree.leaves(starts)[0])
     solver, table = compiled(_solutions, task, chunking), _Table(total)
-    with ProgressBar(total, progress) as bar:
+    with closing(ProgressBar(total, progress)) as bar:
         # One start after another is interpreted, until those that are left pay for compiling.
         single = _SINGLES.setdefault(solver, uncached(solve_plainly))
         for index in range(total if chunking.mesh is None else 0):

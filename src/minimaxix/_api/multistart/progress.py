@@ -1,7 +1,7 @@
 """The bar of `progress=True`."""
 
 import threading
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +32,6 @@ class ProgressBar:
             self._bar.set_postfix_str(f"solved={self._solved}, best={self._best:.8g}", False)
             self._bar.update(solutions.value.size)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

@@ -8,8 +8,7 @@ from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
 from ..protocol import Method
-from .multipliers import stacked
-from .rows import Model
+from .rows import Model, stacked
 from .settings import check_fields
 
 # Convergence is linear, so each digit costs as many steps as the last: fewer are asked for than

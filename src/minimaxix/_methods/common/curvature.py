@@ -9,8 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from ..._linalg.products import matvec, vecmat
 from ..._linalg.trees import select
 from ..._model.problem import Problem
-from .multipliers import stacked
-from .rows import Model, is_component, is_free
+from .rows import Model, is_component, is_free, stacked
 from .scaling import row_scales, sizes
 
 Hessian = Literal["exact", "bfgs"]
@@ -120,9 +119,6 @@ def _damped_bfgs(matrix: Array, step: Array, change: Array) -> Array:
     old, new = jnp.sum(step * product), jnp.sum(step * change)
     share = jnp.where(new >= _POWELL_DAMPING * old, 1, (1 - _POWELL_DAMPING) * old / (old - new))
     change = share * change + (1 - share) * product
-    updated = (
-        matrix
-        - jnp.outer(product, product / old)
-        + jnp.outer(change, change / jnp.sum(step * change))
-    )
+    updated = matrix - jnp.outer(product, product / old)
+    updated += jnp.outer(change, change / jnp.sum(step * change))
     return select(jnp.all(jnp.isfinite(updated)), updated, matrix)

@@ -56,9 +56,8 @@ def backtrack(
     The search ends at `shortest` times the first length, or by default once x no longer changes.
     If it fails, the trial is the model's own point, and is not `accepted`.
     """
-    dtype, first = problem.dtype, jnp.asarray(first, problem.dtype)
+    dtype, eps, first = problem.dtype, problem.eps, jnp.asarray(first, problem.dtype)
     if shortest is None:
-        eps = float(jnp.finfo(dtype).eps)
         limit = eps / jnp.max(jnp.abs(direction) / (jnp.abs(model.x) + eps * problem.typical))
     else:
         limit = shortest * first

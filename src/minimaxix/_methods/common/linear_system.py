@@ -127,6 +127,5 @@ def factorise(
     pivots = choose(columns, diagonal, gaps, candidates, slots)
     kept = jnp.where(pivots.filled[:, None], columns[pivots.indices], 0)
     inverse = solve_triangular(pivots.factor, jnp.eye(slots, dtype=columns.dtype))
-    return Factorisation(
-        pivots, kept, jnp.where(pivots.filled, diagonal[pivots.indices], 0), inverse
-    )
+    diagonal = jnp.where(pivots.filled, diagonal[pivots.indices], 0)
+    return Factorisation(pivots, kept, diagonal, inverse)

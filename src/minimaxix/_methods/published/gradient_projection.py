@@ -11,7 +11,7 @@ from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, ties
+from ..common import curvature, line_search, linear_system, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
 from ..common.rows import Model
@@ -83,7 +83,7 @@ class GradientProjection(PublishedMethod):
     def init(self, problem: Problem, x: Array) -> State:
         """Step 0."""
         values, unknown = problem.rows(x), jnp.zeros((), x.dtype)
-        weights = multipliers.on_leader(problem, values)
+        weights = rows.on_leader(problem, values)
         secant = curvature.Secant(x, weights, jnp.zeros_like(x), unknown)
         return State(x, values, secant, jnp.asarray(self.working_radius, x.dtype), jnp.array(False))
 
@@ -117,7 +117,7 @@ class GradientProjection(PublishedMethod):
         # Step 4: the update.
         mu = ranking.completed(mu)
         estimate = model.unscaled(mu, leader)
-        secant = curvature.secant(model, multipliers.clipped(estimate, phase.objective), hessian)
+        secant = curvature.secant(model, rows.clipped(estimate, phase.objective), hessian)
         radius = jnp.minimum(self.working_radius, varrho)  # (5)
         new = State(trial.x, trial.rows, secant, radius, phase.is_one)
 
@@ -126,7 +126,7 @@ class GradientProjection(PublishedMethod):
             stalled |= ~phase.is_one & (rho < PUBLISHED_TOL)
         is_least = _is_least_violation(problem, model, phase, ranking, mu, trial)
         infeasible, used = phase.is_one & ~is_new_phase & is_least, Evaluations(tried, 1)
-        estimate = select(phase.is_one, multipliers.on_leader(problem, state.rows), estimate)
+        estimate = select(phase.is_one, rows.on_leader(problem, state.rows), estimate)
         return new, report(problem, model, estimate, used, stalled=stalled, infeasible=infeasible)
 
     def _line_search(
@@ -171,7 +171,7 @@ def _is_least_violation(
     problem: Problem, model: Model, phase: Phase, ranking: Ranking, mu: Array, trial: Trial
 ) -> Array:
     """Whether the violation has stopped falling, at a point where it is stationary."""
-    violation, weights = model.values[ranking.leader], multipliers.clipped(mu, phase.objective)
+    violation, weights = model.values[ranking.leader], rows.clipped(mu, phase.objective)
     slope = jnp.abs(vecmat(weights, model.gradients)) @ sizes(model.x)
     gap = weights @ jnp.where(weights > 0, ranking.gaps, 0)
     # Near a minimum the value errs by the square of the slope.

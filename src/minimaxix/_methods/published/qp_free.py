@@ -11,7 +11,7 @@ from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, ties
+from ..common import curvature, line_search, linear_system, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
 from ..common.rows import Model
@@ -90,7 +90,7 @@ class QPFree(PublishedMethod):
     def init(self, problem: Problem, x: Array) -> State:
         """Step 0."""
         f, no = problem.rows(x), jnp.array(False)
-        weights = multipliers.initial(problem, f)
+        weights = rows.first_multipliers(problem, f)
         secant = curvature.first_secant(self.hessian, x, weights, scaled=self.rules == "corrected")
         epsilon, zeta = jnp.asarray([self.working_radius, jnp.inf], x.dtype)
         return State(x, f, secant, epsilon, zeta, no, no)
@@ -113,7 +113,7 @@ class QPFree(PublishedMethod):
         # Step 5: the line search.
         trial, tried = self._line_search(problem, model, ranking, members, direction)
         # Step 6: the update. H follows in the next step, which has the new gradients.
-        weights = multipliers.clipped(direction.multipliers, is_component)
+        weights = rows.clipped(direction.multipliers, is_component)
         secant = curvature.secant(model, weights, metric.estimate)
 
         if self.rules == "published":

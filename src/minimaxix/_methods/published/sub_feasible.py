@@ -10,7 +10,7 @@ from ..._linalg.products import matvec
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.report import Report
-from ..common import curvature, line_search, linear_system, multipliers, rows, ties
+from ..common import curvature, line_search, linear_system, rows, ties
 from ..common.base import PUBLISHED_TOL, PublishedMethod, report
 from ..common.line_search import Trial
 from ..common.linear_system import Factorisation
@@ -77,7 +77,7 @@ class SubFeasible(PublishedMethod):
     def init(self, problem: Problem, x: Array) -> State:
         """Step 0."""
         values = problem.rows(x)
-        weights = multipliers.initial(problem, values)
+        weights = rows.first_multipliers(problem, values)
         secant = curvature.first_secant(self.hessian, x, weights, scaled=self.rules == "corrected")
         epsilon = jnp.asarray(self.working_radius, x.dtype)
         return State(x, values, secant, epsilon, epsilon)
@@ -110,7 +110,7 @@ class SubFeasible(PublishedMethod):
         trial, tried = self._line_search(problem, model, ranking, phi, direction)
         # Step 4: the update. H follows in the next step, which has the new gradients.
         estimate = model.unscaled(ranking.completed(direction.lambda0))
-        weights = multipliers.clipped(estimate, is_component)
+        weights = rows.clipped(estimate, is_component)
         secant = curvature.secant(model, weights, metric.estimate)
         new = State(trial.x, trial.rows, secant, epsilon, direction.rho)
 

@@ -66,9 +66,8 @@ class Outline:
     def cells(self, is_fine: bool) -> tuple[int, ...]:
         """The number of cells along each axis. A small `points` leaves the last search as fine."""
         peaks, dimension = self.n_variables + 1, self.dimension
-        default = max(
-            _CELLS_PER_PEAK * math.ceil(peaks ** (1 / dimension)), _FEWEST_CELLS[dimension]
-        )
+        needed = _CELLS_PER_PEAK * math.ceil(peaks ** (1 / dimension))
+        default = max(needed, _FEWEST_CELLS[dimension])
         given = [default] * dimension if self.points is None else [p - 1 for p in self.points]
         if not is_fine:
             return tuple(given)
@@ -113,9 +112,8 @@ class Domain:
         return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))
 
     def clip(self, t: Array) -> Array:
-        return jnp.clip(
-            t, *(jnp.broadcast_to(limit, t.shape) for limit in (self.lower, self.upper))
-        )
+        lower, upper = (jnp.broadcast_to(limit, t.shape) for limit in (self.lower, self.upper))
+        return jnp.clip(t, lower, upper)
 
     def nodes(self, insets: Any) -> Array:
         """The points at these `insets`. Measured from the nearer end, they keep their digits."""

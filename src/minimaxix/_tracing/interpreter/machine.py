@@ -153,8 +153,8 @@ class Machine:
             if loop.is_hot(estimate):
                 return loop.compiled(*inputs)
             before, (constants, carry, arrays) = self.work, scan.split(inputs)
-            types = [var.aval for var in eqn.outvars[scan.n_carried :]]
-            stacks = [np.empty(aval.shape, aval.dtype) for aval in types]  # type: ignore[attr-defined]
+            emitted = eqn.outvars[scan.n_carried :]
+            stacks = [np.empty(walker.shape_of(var), walker.dtype_of(var)) for var in emitted]
             for index in scan.steps:
                 outputs = body(*constants, *carry, *[array[index] for array in arrays])
                 carry = outputs[: scan.n_carried]

@@ -5,7 +5,7 @@ become a few linear ones, and the pattern is that of the very products which a s
 """
 
 from .analysis import pattern_of, remembered
-from .info import Readings
+from .info import Readings, digest_of
 from .sets import Sets, TooDenseError
 
-__all__ = ["Readings", "Sets", "TooDenseError", "pattern_of", "remembered"]
+__all__ = ["Readings", "Sets", "TooDenseError", "digest_of", "pattern_of", "remembered"]

@@ -87,7 +87,7 @@ class Readings:
 
     def info(self, index: int, constant: Any) -> ArrayInfo:
         def read(view: Callable[[Any], Any]) -> Any:
-            self._digests[index, view] = _digest(seen := view(constant))
+            self._digests[index, view] = digest_of(seen := view(constant))
             return seen
 
         if self._unreadable[index]:
@@ -99,12 +99,12 @@ class Readings:
 
     def hold_for(self, constants: Sequence[Any]) -> bool:
         return self._unreadable == list(map(_is_unreadable, constants)) and all(
-            _digest(view(constants[index])) == digest
+            digest_of(view(constants[index])) == digest
             for (index, view), digest in self._digests.items()
         )
 
 
-def _digest(array: np.ndarray | None) -> Hashable:
+def digest_of(array: np.ndarray | None) -> Hashable:
     if array is None:
         return None
     content = np.packbits(array) if array.dtype == bool else array

@@ -12,7 +12,7 @@ from ...._linalg.trees import select
 from ...._model.evaluations import Evaluations
 from ...._model.problem import Problem
 from ...._optimality.report import Report
-from ...common import curvature, line_search, multipliers, rows
+from ...common import curvature, line_search, rows
 from ...common.base import PublishedMethod, report
 from ...common.curvature import Metric
 from ...common.line_search import Trial
@@ -100,7 +100,7 @@ class AdaptiveNCP(PublishedMethod):
     def init(self, problem: Problem, x: Array) -> State:
         """Step 0. Scales of zero make the first step set t and the rest, as a restart does."""
         values, zero, none = problem.rows(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        mu = multipliers.initial(problem, values)
+        mu = rows.first_multipliers(problem, values)
         secant = curvature.first_secant(self.hessian, x, mu)
         acceptance = Acceptance.first(zero, self.memory, self.max_residual_weight)
         return State(PrimalDual(x, zero, mu), values, 0 * mu, secant, acceptance, none, none)
@@ -167,7 +167,7 @@ class AdaptiveNCP(PublishedMethod):
         trial = line_search.attempt(problem, model, direction.x, length)
         verdict = self._judge(problem, model, state, direction, trial)
         mu = verdict.point.mu
-        gradient = problem.gradient(trial.x, multipliers.stacked(problem, mu / model.scales))
+        gradient = problem.gradient(trial.x, rows.stacked(problem, mu / model.scales))
         gradient += vecmat(jnp.where(rows.is_bound(problem), mu, 0), model.gradients)
         gradient = jnp.where(rows.is_free(problem), gradient, 0)
         new_phi = jnp.linalg.norm(newton.residual(problem, trial.values, gradient, verdict.point))
@@ -182,7 +182,7 @@ class AdaptiveNCP(PublishedMethod):
         mu = state.point.mu + alpha * direction.mu  # (21)
         # A second-order correction of t, since the components' curvature would force short steps.
         remainders = trial.values - model.values - matvec(model.gradients, trial.x - model.x)
-        weights = multipliers.clipped(mu, rows.is_component(problem))
+        weights = rows.clipped(mu, rows.is_component(problem))
         t = state.point.t + alpha * direction.t + weights[:m] @ remainders[:m]
         point = PrimalDual(trial.x, t, mu)
         norm = jnp.linalg.norm(newton.complementarity(problem, trial.values, point))
@@ -204,9 +204,9 @@ class AdaptiveNCP(PublishedMethod):
         short_steps = jnp.where(trial.length < _SHORT_STEP, state.short_steps + 1, 0)
 
         # A first restart keeps the multipliers, and a second forgets them too.
-        weights = multipliers.clipped(model.unscaled(point.mu), rows.is_component(problem))
+        weights = rows.clipped(model.unscaled(point.mu), rows.is_component(problem))
         are_lost = (failures > 1) | ~jnp.any(weights[: problem.n_components] > 0)
-        weights = select(are_lost, multipliers.on_leader(problem, trial.rows), weights)
+        weights = select(are_lost, rows.on_leader(problem, trial.rows), weights)
         secant = select(
             trial.accepted,
             curvature.secant(model, weights, metric.estimate),

@@ -52,7 +52,7 @@ def solve(
 
     Eliminating lambda leaves one matrix of order n + 1. `size` is min(1, |Phi|), and `c` is c^k.
     """
-    n, mu, eps = problem.n, point.mu, float(jnp.finfo(problem.dtype).eps)
+    n, mu, eps = problem.n, point.mu, problem.eps
     h = _epigraph(problem, model.values, point.t)
     # Step 1. The other rows have zeta = 0 and phi = 0, so they would change nothing.
     working = (h >= 0) | (mu != 0)
