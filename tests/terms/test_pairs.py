@@ -172,6 +172,26 @@ def test_a_model_of_20_000_variables_stays_sparse(options, optimum, capsys):
     assert_allclose(sol.value, optimum, rtol=1e-7)
 
 
+def test_a_declared_bandwidth_takes_a_sum_beside_a_band():
+    ineq = [lambda x: jnp.mean(x) + 0.01, mx.over(lambda x, t: x[0] * jnp.sin(t) - 0.5, 0, 3)]
+    method = mx.InteriorPoint(bandwidth=1)
+    sol = mx.solve(long_chain, np.zeros(300), absolute=True, ineq=ineq, method=method)
+    assert sol.success, sol.message
+    assert_allclose(sol.value, 0.5, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "other", [mx.over(line_error, 0, 1), lambda y: line_error(y, GRID[::3000])]
+)
+def test_the_advice_for_numpy_in_a_list_works(other):
+    plain = lambda y: np.sin(y[0])
+    with pytest.raises(TypeError, match=r"mx.black_box\(f\) in place of each"):
+        mx.solve([other, plain], [0.3, 0.3], absolute=True)
+    sol = mx.solve([other, mx.black_box(plain)], [0.3, 0.3], absolute=True)
+    assert sol.success
+    assert_allclose(sol.value, 1, rtol=1e-7)
+
+
 def test_a_band_whose_variables_depend_on_t_keeps_them_all():
     band = mx.over(lambda x, t: jnp.interp(t, np.linspace(0, 1, 150), x) - t, 0, 1)
     assert task_of(band, np.zeros(150)).model.terms[0].columns is None

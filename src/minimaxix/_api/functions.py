@@ -33,16 +33,13 @@ def trace_function(
     name: str,
     function: Any,
     variables: Layout,
+    as_black_box: str,
     dtype: Any,
     args: tuple[Any, ...],
     whole: Callable[[Any], Any] = lambda x: x,
-    as_black_box: str | None = None,
 ) -> Trace:
     """Trace the argument called `name`. It gets `whole(x)`, for the x that `variables` lays out."""
-    usual = "mx.solve(mx.black_box(fun), x0)" if name == "fun" else f"{name}=mx.black_box({name})"
-    untraced = (
-        f" To use NumPy, SciPy or other ordinary Python as it is, write {as_black_box or usual}."
-    )
+    untraced = f" To use NumPy, SciPy or other ordinary Python as it is, write {as_black_box}."
     given = _as_callable(name, function)
     attempt = partial(_trace_call, name, lambda x, *args: given(whole(x), *args), dtype)
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +85,7 @@ class Reader:
         if isinstance(function, BlackBox):
             made = _Made(*self.boxes.term(place, function, t))
         else:
-            found, has_slope = self._traced(name, function, t)
+            found, has_slope = self._traced(name, place, function, t)
             kind = Spectrum if has_spectra(found.program) else Traced
             term = kind(found.program, found.constants)
             made = _Made(term, found.flags, found.is_resorted, has_slope)
@@ -118,18 +119,20 @@ class Reader:
         outline = Outline(used, count, t.shape, given.points, made.has_slope, not inner.is_on_host)
         return made._replace(term=Band(inner, outline, lower.ravel(), upper.ravel(), columns))
 
-    def _traced(self, name: str, function: Any, t: Any) -> tuple[Trace, bool]:
+    def _traced(self, name: str, place: str, function: Any, t: Any) -> tuple[Trace, bool]:
+        """The trace, and within a band whether it has the derivatives in t."""
+        trace = partial(trace_function, name, dtype=self.dtype, args=self.args)
         if t is None:
-            found = trace_function(
-                name, function, self.variables, self.dtype, self.args, self.whole
-            )
-            return found, False
+            marked = f"mx.black_box({name})"
+            cure = f"mx.solve({marked}, x0)" if name == "fun" else f"{name}={marked}"
+            if place != name or isinstance(function, list | tuple):
+                cure = "mx.black_box(f) in place of each such function f of the list"
+            return trace(function, self.variables, cure, whole=self.whole), False
         t = np.zeros(t.shape, self.dtype)
         # t is traced as a variable whose key sorts first, so it comes right after the constants.
         call = lambda z, *args: function(self.whole(z["x"]), z["t"], *args)
         both = Layout.of({"t": t, "x": self.variables.zeros()})
-        cure = "mx.over(mx.black_box(fun), lower, upper)"
-        found = trace_function(name, call, both, self.dtype, self.args, as_black_box=cure)
+        found = trace(call, both, "mx.over(mx.black_box(fun), lower, upper)")
         program, constants = found.program, found.constants
         has_slope = not program.uses("pure_callback", "io_callback")
         has_slope = has_slope and highest_order(program, constants) == 2

@@ -18,7 +18,6 @@ from .._linalg.products import finite, probe
 from .._linalg.sparse import take
 from .._linalg.stacks import join
 from .._model.problem import Problem
-from .._terms.term import outputs_of
 from .banded import Banded
 from .sparse import SparseJacobian, SparseSystem
 
@@ -47,13 +46,13 @@ class Declared:
         return Banded.name, ""
 
     def system(self, problem: Problem, x: Array, multipliers: Array) -> SparseSystem:
-        sizes, width = problem.cones.sizes, self.bandwidth
+        sizes, width = [term.size for term in problem.terms], self.bandwidth
         dense_rows = np.flatnonzero(np.repeat(sizes, sizes) <= _FEW_ROWS).astype(np.int32)
 
         def local_outputs(x: Array) -> Array:
-            each = zip(problem.groups, sizes, strict=True)
             return join(
-                outputs_of(g, x) if k > _FEW_ROWS else jnp.zeros(k, x.dtype) for g, k in each
+                term.guarded()(x) if term.size > _FEW_ROWS else jnp.zeros(term.size, x.dtype)
+                for term in problem.terms
             )
 
         push = partial(problem.modes.jacobian_product, local_outputs, x)
