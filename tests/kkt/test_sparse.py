@@ -63,6 +63,41 @@ def test_a_grid_matches_a_linear_program_and_names_its_system(least_load, capsys
     assert "sparse, by qdldl" in capsys.readouterr().out
 
 
+def tension(u, target):
+    return (u - target) ** 2 + (u - jnp.roll(u, 1, 0)) ** 2 + (u - jnp.roll(u, 1, 1)) ** 2
+
+
+@pytest.mark.parametrize("side", [SIDE, pytest.param(32, marks=pytest.mark.slow)])
+def test_a_grid_with_a_long_equality_is_solved_with_the_extra_as_without(side, monkeypatch):
+    rng = np.random.default_rng(0)
+    target, weights = rng.normal(size=(side, side)), 2 - rng.random((side, side))
+    given = {"args": (target,), "eq": lambda u, _: jnp.sum(weights * u) - 5}
+    assert kind_of(tension, 0 * target, **given) == "sparse"
+    sol = mx.solve(tension, 0 * target, **given)
+    monkeypatch.setattr(general, "is_installed", lambda: False)
+    banded = mx.solve(tension, 0 * target, **given)
+    assert sol.success and banded.success
+    assert_allclose(sol.value, banded.value, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "corner",
+    [[[1e-30, 0], [0, 1e-30]], [[1e-150, -1], [-1, 1e-150]], [[-0.5, 0], [0, -0.5]]],
+    ids=["nearly singular", "no pivot", "negative"],
+)
+def test_long_rows_make_up_for_what_the_sparse_part_lacks(corner):
+    chain = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(28, 28))
+    inner, rng = sparse.block_diag([np.array(corner), chain], "csr"), np.random.default_rng(0)
+    rows, right = rng.normal(size=(3, 30)) + 30 * np.eye(3, 30), rng.normal(size=30)
+    plan, (i, j) = general.General(sparse.csr_array(inner != 0)), inner.nonzero()
+    entries = jnp.zeros(plan.size).at[plan.positions(i, j)].set(inner.toarray()[i, j])
+    factor = plan.factor(entries, jnp.zeros(30), rows)
+    assert factor.is_valid
+    exact = np.linalg.solve(inner + rows.T @ rows, right)
+    assert_allclose(factor.solve(right), exact, atol=1e-6 * np.abs(exact).max())
+    assert not plan.factor(entries, jnp.zeros(30).at[9].set(-50), rows / 30).is_valid
+
+
 def test_the_choice_of_system():
     chain, x = lambda x: jnp.diff(x) ** 2, np.zeros(400)
     assert kind_of(chain, x[:100]) == "dense"

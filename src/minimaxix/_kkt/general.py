@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, ClassVar, Self
 
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
-from .._host import call_host
+from .._host import Floats, call_host
 from .._tracing.sparsity import Sets, TooDenseError
 from .patterns import Patterns
 
@@ -27,24 +29,95 @@ NARROW = 24
 _MOST_OPERATIONS = 2e11
 # The parts of a doubtful matrix: the first, their growth, and the work that shows a trend.
 _FIRST_PART, _PART_GROWTH, _TELLING = 2000, 1.25, 1e9
+_ROOT_EPS = np.finfo(float).eps ** 0.5
 
 
 def is_installed() -> bool:
     return find_spec("qdldl") is not None
 
 
-@dataclass
 class _Workspace:
-    solver: Any
-    matrix: Any
-    entries: np.ndarray | None = None  # of the matrix that the solver has factored
+    """The factors of B + R'R: those of B, and for each row of R one in product form.
+
+    `BandedFactor` explains that form. As a border of B, R would be eliminated last, which is
+    Woodbury's formula, and that loses every digit where B is nearly singular.
+    """
+
+    def __init__(self, pattern: Any):
+        import qdldl
+
+        self._matrix = matrix = pattern.copy()
+        matrix.data[:] = 0
+        matrix.data[matrix.indptr[1:] - 1] = 1
+        self.solver = qdldl.Solver(matrix, upper=True)
+        self.entries: Floats | None = None  # of B and then of R
+
+    @np.errstate(all="ignore")
+    def factor(self, entries: Floats) -> None:
+        self._matrix.data[:], rows = np.split(entries, [self._matrix.nnz])
+        rows, self.entries = rows.reshape(-1, self._matrix.shape[0]), entries
+        lower, pivots = self._eliminate(len(rows))
+        self._terms: list[tuple[Floats, Floats]] = []
+        if rows.size and np.all(pivots != 0):  # it stops at a pivot of zero
+            self._lower = sparse.csc_array(lower) + sparse.eye_array(pivots.size, format="csc")
+            for row in map(self._forward, rows):
+                right = row / pivots
+                left = row / (1 + _sums_before(row * right))
+                pivots = pivots + row * left
+                self._terms.append((left, right))
+        self.pivots = pivots
+
+    @np.errstate(all="ignore")
+    def solve(self, vector: Floats) -> Floats:
+        if not self._terms:
+            return self.solver.solve(vector)
+        vector = self._forward(vector) / self.pivots
+        for left, right in reversed(self._terms):
+            vector -= right * _sums_before((left * vector)[::-1])[::-1]
+        solution = np.empty_like(vector)
+        solution[self._order] = _substitute(self._lower.T, vector, lower=False)
+        return solution
+
+    def _eliminate(self, n_rows: int) -> tuple[Any, Floats]:
+        """L and the pivots of B, with the floor of `BandedFactor` that bounds the growth of L.
+
+        qdldl cannot raise a pivot as it goes, so it starts again. Each such pivot shows a negative
+        eigenvalue, and a row of R makes up for one at most.
+        """
+        data, diagonal = self._matrix.data, self._matrix.indptr[1:] - 1
+        for _ in range(n_rows + 1):
+            self.solver.update(self._matrix, upper=True)
+            lower, pivots, self._order = self.solver.factors()
+            if not n_rows or np.all(pivots > 0):
+                break
+            places, (rows, columns) = diagonal[self._order], (entries := lower.tocoo()).coords
+            below = np.abs(entries.data * pivots[columns])
+            floors = _ROOT_EPS * below**2 / (below + np.abs(data[places[rows]]))
+            if not np.any(is_low := np.abs(pivots[columns]) < floors):
+                break
+            first = columns[is_low].min()  # it has spoilt the later ones
+            data[places[first]] += np.nanmax(floors[columns == first]) - pivots[first]
+        else:
+            pivots[:] = 0
+        return lower, pivots
+
+    def _forward(self, vector: Floats) -> Floats:
+        vector = _substitute(self._lower, vector[self._order])
+        for left, right in self._terms:
+            vector -= left * _sums_before(right * vector)
+        return vector
+
+
+# With its unit diagonal stored, the matrix is neither changed nor copied.
+_substitute = partial(spsolve_triangular, unit_diagonal=True, overwrite_A=True)
+
+
+def _sums_before(terms: Floats) -> Floats:
+    return np.append(0, np.cumsum(terms[:-1]))
 
 
 class General:
-    """A `Factoriser`. B + R'R is factored as [[B, R'], [R, -I]], so that R fills nothing.
-
-    The sum is positive definite if and only if that has just as many negative pivots as R has rows.
-    """
+    """A `Factoriser`. The dense rows R of B + R'R fill nothing."""
 
     name: ClassVar[str] = "sparse"
 
@@ -57,26 +130,24 @@ class General:
         order = np.arange(n) if patterns.order is None else patterns.order
         while float(n) * patterns.bandwidth**2 > _MOST_OPERATIONS and size < n:
             part = order[-size:]
-            work = cls(patterns.coupling[part][:, part], 0).operations + size
+            work = cls(patterns.coupling[part][:, part]).operations + size
             power = np.clip(np.log(work) - np.log(last), 0, None) / np.log(_PART_GROWTH)
             if work > _TELLING and work * (n / size) ** min(power, 3) > _MOST_OPERATIONS:
                 raise TooDenseError
             size, last = int(_PART_GROWTH * size), work
-        return cls(patterns.coupling, patterns.dense_rows.size)
+        return cls(patterns.coupling)
 
-    def __init__(self, coupling: Sets, n_dense: int):
-        self._n, self._n_dense = coupling.shape[0], n_dense
+    def __init__(self, coupling: Sets):
+        self._n = coupling.shape[0]
         upper = sparse.triu(coupling, format="csc")
         upper.sort_indices()
         self.size = upper.nnz
         self._keys = np.repeat(np.arange(self._n), np.diff(upper.indptr)) * self._n + upper.indices
         self._diagonal = upper.indptr[1:] - 1
-        blocks = [[upper, np.ones((self._n, n_dense))], [None, sparse.eye_array(n_dense)]]
-        self._pattern = sparse.csc_matrix(sparse.block_array(blocks), dtype=float)
-        self._pattern.sort_indices()
+        self._pattern = sparse.csc_matrix(upper, dtype=float)
         self._idle: list[_Workspace] = []
         self._lock = threading.Lock()
-        self._idle.append(first := self._new_workspace())
+        self._idle.append(first := _Workspace(self._pattern))
         lengths = np.diff(first.solver.factors()[0].indptr).astype(float)
         self.operations, self._fill = float(lengths @ lengths), int(lengths.sum())
         self.terms = int(np.max(np.diff(coupling.indptr)))
@@ -90,43 +161,31 @@ class General:
 
     def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> "_Factor":
         entries = entries.at[self._diagonal].add(diagonal, unique_indices=True)
-        rest = jnp.pad(dense_rows, ((0, 0), (0, 1)), constant_values=-1)
-        entries = jnp.concatenate([entries, rest.ravel()])
+        entries = jnp.concatenate([entries, dense_rows.ravel()])
         is_valid = call_host(self._is_definite, jax.ShapeDtypeStruct((), bool), entries)
         return _Factor(entries, is_valid, self)
 
     def solve(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        with self._factored(entries) as solver:
-            return solver.solve(np.append(vector, np.zeros(self._n_dense)))[: self._n]
+        with self._factored(entries) as space:
+            return space.solve(np.asarray(vector, float))
 
     def _is_definite(self, entries: np.ndarray) -> bool:
-        with self._factored(entries) as solver:
-            pivots = solver.factors()[1]
-        is_regular = np.all(np.isfinite(pivots) & (pivots != 0))  # it stops at a pivot of zero
-        return bool(is_regular and np.count_nonzero(pivots < 0) == self._n_dense)
+        with self._factored(entries) as space:
+            return bool(np.all((space.pivots > 0) & (space.pivots < np.inf)))
 
     @contextmanager
-    def _factored(self, entries: np.ndarray) -> Iterator[Any]:
-        """A solver that holds this matrix, and that no other thread uses meanwhile."""
+    def _factored(self, entries: np.ndarray) -> Iterator[_Workspace]:
+        """A workspace that holds this matrix, and that no other thread uses meanwhile."""
         holds = lambda space: space.entries is not None and np.array_equal(space.entries, entries)
         with self._lock:
             found = next((k for k, space in enumerate(self._idle) if holds(space)), None)
             space = self._idle.pop(found or 0) if self._idle else None
-        space = space or self._new_workspace()
+        space = space or _Workspace(self._pattern)
         if found is None:
-            space.matrix.data[:], space.entries = entries, entries
-            space.solver.update(space.matrix, upper=True)
-        yield space.solver
+            space.factor(np.asarray(entries, float))
+        yield space
         with self._lock:
             self._idle.append(space)
-
-    def _new_workspace(self) -> _Workspace:
-        import qdldl
-
-        matrix = self._pattern.copy()
-        matrix.data[:] = 0
-        matrix.data[matrix.indptr[1:] - 1] = 1
-        return _Workspace(qdldl.Solver(matrix, upper=True), matrix)
 
 
 @jax.tree_util.register_dataclass
