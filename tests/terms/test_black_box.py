@@ -313,3 +313,10 @@ def test_a_stop_iteration_arrives_as_itself():
     with pytest.raises(StopIteration) as caught:
         mx.solve(mx.black_box(lambda x: distances(x) + 0 * next(licences)), X0)
     assert caught.value.solution.value <= distances(X0).max()
+
+
+@pytest.mark.parametrize("name", ["fun", "ineq"])
+def test_a_stop_iteration_at_the_first_call_arrives_as_itself(name):
+    given = {"fun": mx.black_box(distances), name: mx.black_box(lambda x: next(iter(())))}
+    with pytest.raises(StopIteration):
+        mx.solve(x0=X0, **given)

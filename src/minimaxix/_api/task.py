@@ -145,7 +145,8 @@ def prepare(
     if marked and start is not None:
         boxes.open(start, resumed, bounds)
     reader = Reader(variables, dtype, args, (lambda x: x) if start is None else start.whole, boxes)
-    groups, forms = zip(*map(reader.group, functions, functions.values()), strict=True)
+    # In a list, since an iterator would take a function's StopIteration for its own end.
+    groups, forms = zip(*[reader.group(*named) for named in functions.items()], strict=True)
     cones = cones_for(absolute, groups, forms[FUN], dtype)
     problem = Problem(groups, cones, *(boxes.bounds or sides), tol, variables, handle=boxes.handle)
     if max_steps is None and problem.searched:
