@@ -6,6 +6,8 @@ import pytest
 
 import minimaxix as mx
 from benchmarks import judge
+from minimaxix._linalg.batches import loops_over_batches
+from minimaxix._methods.sqp.session import Session
 
 
 @pytest.fixture
@@ -90,3 +92,47 @@ def test_constant_starts_in_a_branch_and_side_by_side():
 
 def test_an_empty_batch():
     assert batched(mx.problems.get("cb2"))(np.zeros((0, 2))).x.shape == (0, 2)
+
+
+def least_square(p, x0=3.0):
+    """It is p**2, at x = p."""
+    fun = lambda x, p: (x - p * np.array([0, 2])) ** 2
+    return mx.solve(fun, x0, args=(p,), method=mx.QuasiNewton()).value
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_quasi_newton_takes_a_batch_on_any_device():
+    values = jax.vmap(least_square)(np.array([1.0, 2, 3]))
+    np.testing.assert_allclose(values, [1, 4, 9], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_quasi_newton_takes_many_starts_on_any_device():
+    problem = mx.problems.get("cb2")
+    sols = mx.multistart(problem.fun, starts_for(problem, 3), method=mx.QuasiNewton()).solutions
+    assert judge.solved_fraction(problem, sols.x, sols.success) == 1
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+def test_the_default_device_chooses_the_path():
+    assert not loops_over_batches()
+    for device in (jax.devices("cpu")[0], "cpu"):
+        with jax.default_device(device):
+            assert loops_over_batches()
+
+
+def test_quasi_newton_under_checkpoint():
+    before = set(Session.live)
+    found = jax.jit(jax.value_and_grad(jax.checkpoint(least_square)))(3.0)
+    np.testing.assert_allclose(found, [9, 6], rtol=1e-6)
+    jax.effects_barrier()
+    assert set(Session.live) == before
+
+
+def test_equal_solves_by_quasi_newton_do_not_share_their_state():
+    def repeated(p):
+        in_a_loop = jax.lax.scan(lambda *_: (None, least_square(p)), None, length=3)[1]
+        return *in_a_loop, least_square(p), least_square(p)
+
+    np.testing.assert_allclose(jax.jit(repeated)(2.0), 4, rtol=1e-7)

@@ -1,5 +1,7 @@
 """The interface of `solve`: what it takes, what it returns, and when it compiles."""
 
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import chex
@@ -140,6 +142,23 @@ def test_verbose_prints_the_history_under_jit(capsys):
     assert np.isnan(sol.history.value[sol.steps + 1 :]).all()
     assert "CONVERGED" in repr(sol)
     assert "1.952224" in repr(sol)
+
+
+VERBOSE_SCRIPT = """
+import jax, numpy as np, minimaxix as mx
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.make_mesh((2,), ("starts",))
+with jax.enable_x64(True):
+    options = {"method": mx.QuasiNewton(), "verbose": True, "max_steps": 0}
+    mx.multistart(lambda x: x**2 + 1 / 3, np.array([1.0, 2]), mesh=mesh, **options)
+jax.effects_barrier()
+"""
+
+
+@pytest.mark.slow
+def test_verbose_on_several_devices_prints_every_digit_within_enable_x64():
+    printed = subprocess.check_output([sys.executable, "-c", VERBOSE_SCRIPT], text=True)
+    assert "1.333333333e+00" in printed and "4.333333333e+00" in printed
 
 
 @dataclass(frozen=True)

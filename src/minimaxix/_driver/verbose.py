@@ -2,8 +2,9 @@
 
 from functools import partial
 
-import jax
 from jax import Array
+
+from .._host import tell_host
 
 
 def print_step(
@@ -19,7 +20,7 @@ def print_step(
     first = f" step ({system})" if system else " step"
     header = f"{first:<15}{'max f':>9}  {'violation':>10}  {'kkt_error':>10}"
     header = f"The KKT system is {details}.\n{header}" if details else header
-    jax.debug.callback(partial(_print, header), live, step, value, violation, error, ordered=True)
+    tell_host(partial(_print, header), live, step, value, violation, error)
 
 
 def _print(
@@ -27,7 +28,6 @@ def _print(
 ) -> None:
     if not live:
         return
-    if step == 0:
-        print(header)
     row = f"{int(step):>5}  {float(value):>17.9e}  {float(violation):>10.2e}  {float(error):>10.2e}"
-    print(row, flush=True)
+    # In one piece, as several devices may print at once.
+    print(f"{header}\n{row}\n" if step == 0 else f"{row}\n", end="", flush=True)

@@ -10,7 +10,6 @@ from weakref import WeakValueDictionary, finalize
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental import io_callback
 
 from .callbacks import Floats, call_host
 from .threads import Dispatcher
@@ -120,4 +119,4 @@ class Handle:
             return handle.call.error is not None, np.array(handle.call.claim().evaluations())
 
         shapes = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((3,), np.int32)
-        return call_host(answer, shapes, self, after, callback=io_callback)
+        return call_host(answer, shapes, self, after)

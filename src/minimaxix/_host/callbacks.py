@@ -44,6 +44,15 @@ def call_host(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def tell_host(function: Callable[..., None], *arguments: Any) -> None:
+    """`call_host` for an effect alone. It is the one kind that `checkpoint` and a mesh both take.
+
+    Nothing but its arguments and the steps of a loop order it among other effects.
+    """
+    callback = lambda on_host, _, *words: jax.debug.callback(on_host, *words) or []
+    call_host(function, (), *arguments, callback=callback)
+
+
 def _is_wide(dtype: Any) -> bool:
     return dtype in (np.float64, np.int64, np.uint64, np.complex128)
 

@@ -19,16 +19,17 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 def loops_over_batches() -> bool:
     """Whether `case_by_case` runs the cases of a `vmap` one after another."""
-    return jax.default_backend() == "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
 
 
-def case_by_case(function: Callable[..., Any], *arguments: Any) -> Any:
+def case_by_case(function: Callable[..., Any], *arguments: Any, always: bool = False) -> Any:
     """`function(*arguments)`, which under `vmap` on a CPU becomes a loop over the cases.
 
     So no case waits for a slower one, and no batched LAPACK calls arise, two of which can
-    deadlock. It cannot be differentiated.
+    deadlock. With `always`, it does so on any device. It cannot be differentiated.
     """
-    if not loops_over_batches():
+    if not (always or loops_over_batches()):
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     outputs = sequential_vmap(jaxpr_as_fun(closed))(*jax.tree.leaves(arguments))

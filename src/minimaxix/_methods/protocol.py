@@ -40,6 +40,8 @@ class Method(ABC):
     leaves_saddles: ClassVar[bool] = False
     # Whether the functions may change a little between steps, as soft spectra do.
     _follows_changes: ClassVar[bool] = False
+    # Whether its state lives on the host, so that a batch cannot step in lockstep.
+    _is_on_host: ClassVar[bool] = False
     # For float64, half its digits. For float32 that would be too few, so about 400 roundings.
     _default_tols: ClassVar[tuple[float, float]] = 1e-8, 5e-5
 

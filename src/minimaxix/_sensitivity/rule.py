@@ -23,7 +23,8 @@ from .system import Family, Motion, point_motion
 def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
     """Run the loop. The outcome can be differentiated, to any order, though the loop never is."""
     fixed, x0, max_steps = lax.stop_gradient((problem, x0, max_steps))
-    outcome = case_by_case(partial(run, settings), fixed.hoisted(), x0, max_steps)
+    given = fixed.hoisted(), x0, max_steps
+    outcome = case_by_case(partial(run, settings), *given, always=settings.method._is_on_host)
     return attach(settings, problem, outcome)
 
 

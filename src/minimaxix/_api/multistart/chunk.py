@@ -49,7 +49,8 @@ class Chunking:
         if not is_cpu:  # besides its result, each start then holds its matrices
             kept += n * (n + rows) * (task.settings.method.is_dense and not task.model.structure)
         fitting = min(numbers // kept, starts)
-        return cls(batch_size or max(fitting, 1), mesh, not is_cpu)
+        in_lockstep = not (is_cpu or task.settings.method._is_on_host)
+        return cls(batch_size or max(fitting, 1), mesh, in_lockstep)
 
     @property
     def devices(self) -> int:
@@ -101,4 +102,4 @@ def _solve_one(in_lockstep: bool, task: Task, x0: Any, wanted: Array) -> Outcome
         blank = jax.tree.map(jnp.zeros_like, solve.eval_shape(*arguments))
         return lax.cond(wanted, lambda: solve(*arguments), lambda: blank)
 
-    return case_by_case(solve_or_skip, wanted, problem, x, task.max_steps)
+    return case_by_case(solve_or_skip, wanted, problem, x, task.max_steps, always=True)

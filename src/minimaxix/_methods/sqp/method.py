@@ -6,15 +6,14 @@ to nothing to compile. The loop evaluates the JAX functions for it, on whatever 
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import io_callback
 
-from ..._host import call_host
+from ..._host import call_host, tell_host
 from ..._linalg.stacks import join
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
@@ -36,6 +35,11 @@ _MOVED = 0.01
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
+class State(NamedTuple):
+    session: Array  # its number, or 0 before the first step
+    start: Array
+
+
 @dataclass(frozen=True)
 class QuasiNewton(Method):
     """Sequential quadratic programming on first derivatives, for functions that are dear.
@@ -50,6 +54,8 @@ class QuasiNewton(Method):
 
     memory: int | None = None
 
+    _is_on_host: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if self.memory is not None:
             check_count(self, "memory")
@@ -58,8 +64,16 @@ class QuasiNewton(Method):
     def is_dense(self) -> bool:
         return False
 
-    def init(self, problem: Problem, x: Array) -> Array:
-        """Open a session on the host. The state is its number."""
+    def init(self, problem: Problem, x: Array) -> State:
+        return State(jnp.int32(0), x)
+
+    def _open(self, problem: Problem, state: State) -> Array:
+        """The number of a new session.
+
+        `checkpoint` refuses a callback with effects, and XLA may merge or hoist a pure one, which
+        would give two solves one session. So this runs within the loop, and reads its state.
+        """
+        x = state.start
         memory = self.memory or (_DENSE_PAIRS if x.size <= _FEW_VARIABLES else _LIMITED_PAIRS)
         shape, cones = Shape.of(problem), problem.one_sided().cones
         data = {
@@ -71,11 +85,10 @@ class QuasiNewton(Method):
             "handle": problem.handle,
             "terms": [term if term.is_on_host else None for term in problem.terms],
         }
-        begin = lambda data: Session(shape, int(memory), data).number
-        # With an effect, or XLA might give two solves one session.
-        return call_host(begin, _NUMBER, data, callback=io_callback)
+        begin = lambda data, _: Session(shape, int(memory), data).number
+        return call_host(begin, _NUMBER, data, state.session)
 
-    def step(self, problem: Problem, state: Array) -> tuple[Array, Report]:
+    def step(self, problem: Problem, state: State) -> tuple[State, Report]:
         """Serve the session until it has a new point. Each call's result feeds the next."""
         point = jax.ShapeDtypeStruct((problem.n,), problem.dtype)
 
@@ -88,18 +101,19 @@ class QuasiNewton(Method):
             rows = lambda: resume(number, _outputs(problem, x))
             return lax.cond(want == Want.ROWS, rows, lambda: resume(number, _jacobian(problem, x)))
 
-        request = resume(state, None)
+        number = lax.cond(state.session, lambda: state.session, lambda: self._open(problem, state))
+        request = resume(number, None)
         if Shape.of(problem).has_jax:
             request = lax.while_loop(lambda request: request[1] != Want.NOTHING, serve, request)
         latest = lambda number: (number, Session.live[int(number)].latest())
         number, record = call_host(latest, (_NUMBER, _record_like(problem)), request[0])
-        return number, _report(problem, record)
+        return state._replace(session=number), _report(problem, record)
 
     def _verdict(self) -> Verdict:
         return MeasuredVerdict()
 
-    def _finish(self, state: Array) -> None:
-        call_host(lambda number: Session.live[int(number)].close(), (), state, callback=io_callback)
+    def _finish(self, state: State) -> None:
+        tell_host(Session.close, state.session)
 
 
 def _outputs(problem: Problem, x: Array) -> Array:

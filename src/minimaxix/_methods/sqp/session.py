@@ -88,10 +88,14 @@ class Session:
                 evaluations=self._counted - counted,
             )
 
-    def close(self) -> None:
-        del self.live[self.number]
-        if self._error is not None and not (self._call and self._call.dispatcher.is_serving):
-            raise self._error
+    @classmethod
+    def close(cls, number: Any) -> None:
+        """It may be told twice, where XLA has merged two equal solves."""
+        session = cls.live.pop(int(number), None)
+        if session is None or session._error is None:
+            return
+        if not (session._call and session._call.dispatcher.is_serving):
+            raise session._error
 
     def _resume(self, reply: Floats | None) -> Request:
         call = self._call
