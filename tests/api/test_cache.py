@@ -76,6 +76,17 @@ def test_the_key_covers_arrays_in_rules_and_settings_in_functions():
     assert with_setting(True) == with_setting(True) != with_setting(False)
 
 
+def test_a_custom_root_is_keyed_on_its_equation_its_solver_and_its_tangent():
+    def key(power=3, steps=30, factor=1.0):
+        newton = lambda f, y: jax.lax.fori_loop(0, steps, lambda _, y: y - f(y) / (3 * y**2 + 1), y)
+        tangent = lambda g, y: factor * y / g(1.0)
+        root = lambda x: jax.lax.custom_root(lambda y: y**power + y - x, x, newton, tangent)
+        return task_of(root, 1.0).model.programs
+
+    assert key() == key()
+    assert key() not in (key(power=5), key(steps=20), key(factor=2.0))
+
+
 @pytest.mark.slow
 def test_a_changed_rule_changes_the_derivative_of_the_solution():
     def slope(factor):

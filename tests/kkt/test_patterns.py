@@ -11,7 +11,7 @@ from scipy import sparse
 from minimaxix._api.task import prepare
 from minimaxix._kkt.patterns import derivative_patterns
 from minimaxix._tracing.program import Layout
-from minimaxix._tracing.sparsity import Readings, TooDenseError
+from minimaxix._tracing.sparsity import Readings, TooDenseError, analysis
 
 N = 96
 RNG = np.random.default_rng(0)
@@ -190,3 +190,26 @@ def test_an_unknown_operation_counts_as_dense():
 def test_a_dense_program_is_given_up(fun):
     with pytest.raises(TooDenseError):
         found_and_true(fun)
+
+
+@pytest.mark.parametrize("under", [lambda f: f(1.0), lambda f: jax.make_jaxpr(f)(1.0)])
+def test_a_wrong_rule_is_caught(under, monkeypatch):
+    def find(scale):
+        x, fun = np.zeros(N), lambda x, scale: scale * x[::-1] ** 2
+        problem = prepare(fun, Layout.of(x), x.dtype, args=(scale,)).problem(x)[0]
+        derivative_patterns(problem, Readings(jax.tree.leaves(problem.groups)))
+
+    under(lambda scale: find(scale))
+    monkeypatch.setitem(analysis._RULES, "rev", lambda algebra, eqn, inputs: [inputs[0].sets])
+    with pytest.raises(TooDenseError):
+        under(lambda scale: find(scale))
+
+
+def test_a_write_to_a_reference_is_not_lost():
+    def written(x):
+        total = jax.new_ref(jnp.zeros(N))
+        jax.ref.addupdate(total, ..., x[::-1] ** 2)
+        return x + total[...]
+
+    with pytest.raises(TooDenseError):
+        found_and_true(written)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .walker import as_closed, inputs_of, interpret
+from .walker import Closed, as_closed, expanded, holds_functions, inputs_of, interpret
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _LONGEST_KEPT = 64  # an array of more bytes is replaced by its digest, which has this many
@@ -75,6 +75,9 @@ def _of_equations(jaxpr: Jaxpr) -> Fingerprint:
         if eqn.primitive.name in _CUSTOM_RULES and "call_jaxpr" in parameters:
             notes.append(Fingerprint(None, has_rules=True))
             parameters = {"call_jaxpr": parameters["call_jaxpr"]}  # the rest is new at each trace
+        elif holds_functions(eqn) and (body := expanded(eqn)) is not None:
+            notes.append(Fingerprint(None, has_rules=True))
+            parameters = {"body": body}  # so are those functions, which may be its rules
         settings = tuple((name, _parameter(value, notes)) for name, value in parameters.items())
         parts.append((eqn.primitive, tuple(inputs), settings, eqn.ctx))
         return [next(numbers) for _ in eqn.outvars]
@@ -86,12 +89,12 @@ def _of_equations(jaxpr: Jaxpr) -> Fingerprint:
 
 
 def _parameter(value: Any, notes: list[Fingerprint]) -> Hashable:
-    if isinstance(value, tuple | list):
-        return tuple(_parameter(item, notes) for item in value)
-    if (closed := as_closed(value)) is not None:
+    if (closed := value if isinstance(value, Closed) else as_closed(value)) is not None:
         inner = _of_equations(closed.jaxpr)
         notes.append(inner._replace(has_data=True) if closed.constants else inner)
         return inner.key, tuple(_array(constant, notes) for constant in closed.constants)
+    if isinstance(value, tuple | list):
+        return tuple(_parameter(item, notes) for item in value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         return _array(value, notes)  # by its bits, as 0.0 equals -0.0 and NaN equals nothing
     try:

@@ -176,6 +176,11 @@ def expanded(eqn: JaxprEqn) -> Closed | None:
     return _as_body(traced.lojax.jaxpr, eqn) if hasattr(traced, "lojax") else None
 
 
+def holds_functions(eqn: JaxprEqn) -> bool:
+    """Whether a high-level primitive, such as `custom_root`, has Python functions in it."""
+    return any(map(callable, getattr(eqn.params.get("_prim"), "params", {}).values()))
+
+
 def as_call(eqn: JaxprEqn) -> Closed | None:
     """The function that `eqn` calls, if it does nothing else."""
     return as_evaluation(eqn) if eqn.primitive.name == "jit" else None
@@ -241,6 +246,10 @@ def shape_of(atom: Any) -> tuple[int, ...]:
 
 def dtype_of(atom: Any) -> Any:
     return atom.aval.dtype
+
+
+def takes_reference(eqn: JaxprEqn) -> bool:
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in eqn.invars)
 
 
 def variables_among(atoms: Sequence[Any]) -> list[Var]:

@@ -14,6 +14,7 @@ from .. import walker
 from ..program import Program
 from ..walker import Closed, shape_of
 from .arithmetic import RULES, Rule
+from .check import is_refuted
 from .coefficients import without_sets
 from .info import ArrayInfo, Readings
 from .moves import MOVES, SCATTERS, moved, scattered
@@ -55,7 +56,8 @@ def pattern_of(
     """For each output of a closed jaxpr, the entries of its last input on which it depends.
 
     Its first inputs are the `constants`, of which `readings` records what is read. Any others may
-    have any value. Sets of a mean length above `longest` raise `TooDenseError`.
+    have any value. Sets of a mean length above `longest` raise `TooDenseError`, and so do
+    sets that a trial of the program refutes.
     """
     closed = Closed(traced.jaxpr, traced.consts)
     *others, (width,) = map(shape_of, closed.arguments[len(constants) :])
@@ -63,7 +65,10 @@ def pattern_of(
     inputs = [*map(readings.info, range(len(constants)), constants), *map(ArrayInfo, others), seed]
     algebra = Algebra(width, longest, max(_QUICK_MEMBERS, _MEMBERS_FOR_EACH * width))
     with jax.ensure_compile_time_eval():
-        return list(map(algebra.of, _run(algebra, closed, inputs)))
+        patterns = list(map(algebra.of, _run(algebra, closed, inputs)))
+        if is_refuted(closed, constants, patterns):
+            raise TooDenseError
+    return patterns
 
 
 def _run(algebra: Algebra, closed: Closed, inputs: Sequence[ArrayInfo]) -> list[ArrayInfo]:
@@ -80,6 +85,8 @@ def _apply(algebra: Algebra, eqn: JaxprEqn, inputs: list[ArrayInfo]) -> list[Arr
         found, shapes = [f.sets for f in inputs if f.sets is not None], map(shape_of, eqn.outvars)
         if not found:
             return list(map(ArrayInfo, shapes))
+        if walker.takes_reference(eqn):  # what it writes there is among none of its outputs
+            raise TooDenseError from None
         whole = stacked(found)
         union = algebra.union_along(whole, whole.shape[:1], [0])[0]
         return [ArrayInfo(shape, sets=algebra.broadcast(union, (), shape)) for shape in shapes]
