@@ -208,3 +208,18 @@ def test_equal_settings_share_a_compilation():
 def test_a_bad_optimizer_is_refused(optimizer):
     with pytest.raises(TypeError, match="optimizer must be an optax optimizer"):
         mx.Smoothing(optimizer)
+
+
+def between_two_points(optimizer):
+    fun = lambda x: jnp.array([x @ x, (x - 2) @ (x - 2)])
+    return mx.solve(fun, np.array([5.0, -3, 4]), method=mx.Smoothing(optimizer))
+
+
+def test_an_optimizer_that_reads_the_value():
+    solution = between_two_points(optax.polyak_sgd())
+    assert solution.success and solution.value == pytest.approx(3, rel=1e-6)
+
+
+def test_an_optimizer_that_needs_more_than_it_is_given_is_refused():
+    with pytest.raises(TypeError, match=r"update of optimizer failed.*optax\.lookahead"):
+        between_two_points(optax.lookahead(optax.sgd(0.1), 5, 0.5))

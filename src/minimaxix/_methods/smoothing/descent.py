@@ -94,6 +94,10 @@ class Driver:
         noise = noise * factor
         # The offset makes the line search turn to slopes just where the values are noise.
         offset = value * factor + noise / _SEARCH_RESOLUTION
+        if last.memory is not None:
+            # Polyak's rule takes zero for the least value. If the function is convex, it is no
+            # lower than zero within `length` of here.
+            offset = (value - jnp.linalg.norm(gradient, 1) * length) * factor
 
         def scaled(u: Array) -> tuple[Array, Array]:
             value, gradient = objective(u * unit)
@@ -158,9 +162,17 @@ class Driver:
 
         value, gradient = masked(old.value, old.gradient)
         params, grad = self.layout.unflatten(old.z), self.layout.unflatten(gradient)
-        updates, memory = optax.with_extra_args_support(self.optimizer).update(
-            grad, old.memory, params, value=value, grad=grad, value_fn=value_fn
-        )
+        update = optax.with_extra_args_support(self.optimizer).update
+        try:
+            updates, memory = update(
+                grad, old.memory, params, value=value, grad=grad, value_fn=value_fn
+            )
+        except (AttributeError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"The update of optimizer failed: {error}. It gets parameters structured like x0,"
+                " and value, grad and value_fn. One that needs more, as optax.lookahead does,"
+                " cannot be used: pass the optimizer that it wraps, or None."
+            ) from error
         memory = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), memory, old.memory)
         if (search := _final_search(memory)) is not None:
             z = old.z + flatten(updates, dtype)

@@ -81,8 +81,9 @@ class Smoothing(Method):
     constraint, and its memory is linear in the numbers of variables and of components.
 
     Attributes:
-        optimizer: Any optax optimizer; `None` means `optax.lbfgs()`. It sees parameters
-            structured like `x0`. Build it once: each new optimizer object compiles again.
+        optimizer: An optax optimizer; `None` means `optax.lbfgs()`. It sees parameters
+            structured like `x0`, so `optax.lookahead` is refused. Build it once: each new
+            optimizer object compiles again.
 
     Examples:
         >>> import jax.numpy as jnp, minimaxix as mx
