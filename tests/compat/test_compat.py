@@ -148,6 +148,10 @@ def test_absolute_count_runs_down_the_columns(options, x, fval):
     close(result.fval, fval)
 
 
+def test_an_absolute_count_above_the_number_of_objectives_means_all():
+    close(fminimax(lambda x: [x - 1, x - 3], 0, options={"AbsoluteMaxObjectiveCount": 9}).x, 2)
+
+
 def test_maxfval_keeps_its_sign():
     result = fminimax(square, 0, options={"MinAbsMax": 1, "MaxIter": 0})
     close(result.maxfval, -2)
