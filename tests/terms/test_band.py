@@ -22,6 +22,7 @@ TARGETS = {
     "pole": lambda t, p: 1 / (t - p) ** 2,
     "hole": lambda t, p: jnp.sqrt((t - p) ** 2 - 1e-6),
     "ripples": lambda t, p: jnp.sin(p * t) * jnp.exp(t),
+    "lone": lambda t, p: jnp.where(t == 1, 1.0, p),
     "exact": lambda t, p: p * t**2 - 1 / 3,
 }
 
@@ -106,6 +107,23 @@ def test_a_faulty_band_is_named(case, words):
     sol = fit(*case)
     assert sol.status == mx.Status.NONFINITE
     assert words in sol.message
+
+
+@pytest.mark.parametrize("rest", [0.0, 1e-3])
+def test_a_lone_value_is_no_pole(rest):
+    sol = fit("lone", rest)
+    assert sol.status != mx.Status.NONFINITE and "pole" not in sol.message
+    assert sol.value == pytest.approx((1 - rest) / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "k", [11.0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(12, 17))]
+)
+def test_a_spike_of_rounding_is_no_pole(k):
+    """The Chebyshev coefficients of this entire function fall to rounding before the last."""
+    error = lambda c, t, k: jnp.cos(jnp.arange(61) * jnp.arccos(t)) @ c - jnp.sin(k * t * t)
+    sol = mx.solve(mx.over(error, -1, 1), np.zeros(61), args=(float(k),), absolute=True)
+    assert sol.value < 1e-11 and "pole" not in sol.message
 
 
 def test_the_picture_is_the_error_curve_with_its_extrema():

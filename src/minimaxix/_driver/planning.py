@@ -56,6 +56,7 @@ class Plan(NamedTuple):
     status: Array  # with which the solve ends, from `MEASURE_BEST` on
     latest: Candidate
     best: Candidate
+    second: Candidate  # which takes its place if a closer look shows it to be worse
     start: Candidate
     has_met_pole: Array
     least_excess: Array
@@ -78,7 +79,7 @@ def first_plan(x: Array, is_warm: bool) -> Plan:
     unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
     point = Candidate(x, unknown, unknown, unknown, no)
     task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)
-    return Plan(*task, point, point, point, no, unknown, none, none, none)
+    return Plan(*task, point, point, point, point, no, unknown, none, none, none)
 
 
 @staging.inlined
@@ -95,7 +96,8 @@ def next_plan(
     has_solved, excess, is_finite = old.solves, found.excess, found.excess < jnp.inf
     error = jnp.where(has_solved, jnp.maximum(excess, outcome.point.error), old.best.error)
     latest = Candidate(found.x, found.value, found.violation, error, found.violation <= tol)
-    start = select(old.phase == Phase.MEASURE_START, latest, old.start)
+    is_start = (old.phase == Phase.MEASURE_START) | (~has_solved & jnp.all(old.x == old.start.x))
+    start = select(is_start, latest, old.start)
     is_lower = found.value < old.best.value - jnp.sqrt(tol) * jnp.abs(old.best.value)
     is_progress = (is_lower & latest.is_feasible) | (excess < _PROGRESS * old.least_excess)
     idle = jnp.where(~has_solved | is_progress, 0, old.idle + 1)
@@ -107,18 +109,21 @@ def next_plan(
     is_met = has_solved & (outcome.status == Status.CONVERGED) & (excess <= tol)
     failure = _failure(old, outcome, excess, is_refuted, idle, tol, max_steps)
     failure = jnp.where(has_solved & ~is_met, failure, old.status)
-    endings = {
-        Status.STOPPED: is_stopped | (has_solved & (outcome.status == Status.STOPPED)),
-        Status.NONFINITE: ~has_solved & ~is_finite & ~is_refuted,
-        Status.CONVERGED: is_met & old.is_thorough,
-    }
-    ending = first_of(endings, jnp.where(is_refuted, RUNNING, old.status))
 
     is_evidence = (old.phase == Phase.MEASURE_START) | (failure == Status.UNBOUNDED)
-    best = select(is_evidence | (is_finite & is_better(latest, old.best)), latest, old.best)
-    best = select(is_refuted, start, best)
+    best, second = _ranked(old, start, latest, is_finite, is_evidence, is_refuted)
+    # Searches differ by rounding, so only the limit keeps two points from taking turns for ever.
+    is_overtaken = (old.phase == Phase.MEASURE_BEST) & jnp.any(best.x != old.x)
+    is_overtaken &= old.rounds < 2 * _MOST_ROUNDS
+    endings = {
+        Status.STOPPED: is_stopped | (has_solved & (outcome.status == Status.STOPPED)),
+        Status.NONFINITE: ~has_solved & ~is_finite & ~is_refuted & ~is_overtaken,
+        Status.CONVERGED: is_met & old.is_thorough,
+    }
+    ending = first_of(endings, jnp.where(is_refuted | is_overtaken, RUNNING, old.status))
+
     has_failed = failure != RUNNING
-    retreats = is_refuted | (has_solved & (has_failed | _has_slipped(outcome, found, best, tol)))
+    retreats = is_refuted | has_failed | (has_solved & _has_slipped(outcome, found, best, tol))
     # The best point may be what misleads, so every other retreat is to the start.
     refuge = jnp.where((old.retreats % 2 == 1) & ~has_failed, start.x, best.x)
     can_resume = (outcome.status == Status.CONVERGED) | (outcome.status == Status.MAX_STEPS)
@@ -136,6 +141,7 @@ def next_plan(
         status=jnp.where(ending == RUNNING, failure, ending),
         latest=select(ending == Status.STOPPED, best, latest),
         best=best,
+        second=second,
         start=start,
         has_met_pole=old.has_met_pole | ~is_finite,
         least_excess=jnp.where(has_solved, jnp.minimum(excess, old.least_excess), old.least_excess),
@@ -143,6 +149,22 @@ def next_plan(
         retreats=old.retreats + retreats,
         rounds=old.rounds + 1,
     )
+
+
+def _ranked(
+    old: Plan,
+    start: Candidate,
+    latest: Candidate,
+    is_finite: Array,
+    is_evidence: Array,
+    is_refuted: Array,
+) -> tuple[Candidate, Candidate]:
+    """The two best points. A pole at `old.x`, or a new search there, voids what was known of it."""
+    is_void = lambda point: (is_refuted | ~old.solves) & jnp.all(point.x == old.x)
+    second = select(is_void(old.second), start, old.second)
+    best, second = select(is_void(old.best), (second, start), (old.best, second))
+    beats = lambda other: ~is_refuted & (is_evidence | (is_finite & is_better(latest, other)))
+    return select(beats(best), (latest, best), (best, select(beats(second), latest, second)))
 
 
 def _failure(

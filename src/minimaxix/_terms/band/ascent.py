@@ -28,7 +28,8 @@ _STREAK = 3
 _LONGEST_STEP = 4
 # Differences of height below this many times the accuracy do not shape a peak.
 _NEGLIGIBLE = 100
-# What still grows by this factor as the last half of the digits of t are found is a pole.
+# What still grows by this factor as the last half of the digits of t are found is a pole, if it has
+# made half that growth half way. A spike of rounding, or a lone value, has no such shoulder.
 _POLE_GROWTH = 10
 # A stencil that has been halved twice at a limit has found nothing higher inside.
 _SHRUNK = 4
@@ -69,7 +70,7 @@ class _Climber(NamedTuple):
     steps: Array
     is_done: Array
     spread: Array  # the most by which the stencil's heights differ from the centre's
-    flank: Array  # the size of those heights, when half the digits of t were known
+    flanks: Array  # their largest sizes until half the digits of t were known, and three quarters
     slope: Array
     kinds: Array
     whitening: Array
@@ -128,8 +129,9 @@ def _first_climber(
 ) -> _Climber:
     none, unknown, slope = jnp.int32(0), jnp.full((), jnp.inf, t.dtype), jnp.zeros_like(t)
     kinds, whitening = jnp.zeros(t.size, jnp.int32), jnp.zeros((t.size, t.size), t.dtype)
+    flanks = jnp.zeros(2, t.dtype)
     return _Climber(
-        t, -unknown, reach, none, none, ~is_live, unknown, unknown, slope, kinds, whitening
+        t, -unknown, reach, none, none, ~is_live, unknown, flanks, slope, kinds, whitening
     )
 
 
@@ -163,10 +165,8 @@ def _moved(
     own = jnp.where(old.steps == 0, own, old.height)
     best, gain = jnp.argmax(heights), jnp.max(heights) - own
     size = jnp.maximum(jnp.abs(old.t), eps * domain.width)
-    is_wide, is_finest = (
-        jnp.any(old.stencil >= eps**0.5 * size),
-        jnp.all(old.stencil <= eps / 2 * size),
-    )
+    is_wide = jnp.stack([jnp.any(old.stencil >= eps**digits * size) for digits in (0.5, 0.75)])
+    is_finest = jnp.all(old.stencil <= eps / 2 * size)
     beside = jnp.where(jnp.all(trials == old.t[None, :], axis=1), 0, jnp.abs(heights))[1:]
     is_settled = jnp.all(kinds != Kind.LOOSE) & (decrement <= 2 * accuracy)
     is_level = own - jnp.min(heights[1:]) <= accuracy
@@ -186,7 +186,7 @@ def _moved(
         steps=old.steps + 1,
         is_done=is_done | (height == jnp.inf),
         spread=jnp.max(jnp.abs(heights[1:] - own)),
-        flank=jnp.where(is_wide & (gain <= 0), jnp.max(beside), old.flank),
+        flanks=jnp.maximum(old.flanks, jnp.where(is_wide & (gain <= 0), jnp.max(beside), 0)),
         slope=slope,
         kinds=kinds,
         whitening=whitening,
@@ -225,7 +225,9 @@ def _described(domain: Domain, accuracy: Array, top: _Climber, pick: Array, reac
     )
     rounding = eps * jnp.maximum(jnp.abs(top.t), eps * domain.width)
     is_finest = jnp.all(top.stencil <= _FINEST * rounding)
-    is_pole = is_finest & (top.height > _POLE_GROWTH * top.flank)
+    foot, shoulder = top.flanks
+    is_pole = is_finest & (top.height > _POLE_GROWTH * foot)
+    is_pole &= (foot > 0) & (shoulder > _POLE_GROWTH**0.5 * foot)
     height = jnp.where(is_pole, jnp.inf, top.height)
     uncertainty = jnp.where(top.is_done, 0, _MOST_STEPS * top.spread)
     return Peaks(top.t, pick, height, uncertainty, kinds, radius, reach, whitening)
