@@ -130,7 +130,7 @@ class Prober:
     def _along(self, step: Floats) -> Asking[_Probe]:
         """The probe along `step` whose length resolves the curvature."""
         longest, shortest, was_flat = self._fitting(step), 0.0, False
-        length, too_long = min(1, longest), np.inf
+        length, too_long = min(1.0, longest), np.inf
         for attempt in range(_MOST_TRIES):
             probe, rises = yield from self._probe(length * step)
             curvature, fall = abs(probe.curvature), -rises.min()
