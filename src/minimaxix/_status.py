@@ -143,12 +143,13 @@ _WHOLE_MESSAGES = {
         " to accept this point."
     ),
     Cause.EDGE: (
-        "No more progress was possible. Every step downhill gives NaN or infinity. Describe the"
-        " edge of the function's domain with bounds or ineq, so that the solver can move along it."
+        "No more progress was possible. Beside this point a function jumps, or is NaN or infinite."
+        " Describe the edge of the function's domain with bounds or ineq, so that the solver can"
+        " move along it."
     ),
     Cause.JACOBIAN: (
-        "No more progress was possible. The Jacobian that was supplied disagrees with the values."
-        " Compare it with differences, or leave jac out."
+        "No more progress was possible. The Jacobian disagrees with the values near this point."
+        " Compare it with differences, or have the solver take them: mx.black_box(fun)."
     ),
 }
 

@@ -49,11 +49,13 @@ class Audit(NamedTuple):
     Attributes:
         error: Of the Lagrangian's gradient, as a length in the frame's units.
         is_suspect: Whether that is more than the known noise and curvature explain.
-        is_useless: Whether, moreover, a Jacobian of zero would have done as well.
+        is_disputed: Whether, moreover, it lies mostly in rows that come with their derivatives.
+        is_useless: Whether it is suspect, and a Jacobian of zero would have done as well.
     """
 
     error: float
     is_suspect: bool
+    is_disputed: bool = False
     is_useless: bool = False
 
 
@@ -69,13 +71,15 @@ def audit(
     rows, d = (yield from oracle.rows(point)), (point - x) / frame.unit
     if not (np.isfinite(rows).all() and d.any()):
         return Audit(0, False)
-    mismatch = weights @ np.abs(rows - model.rows - model.jacobian @ (point - x))
+    mismatches = weights * np.abs(rows - model.rows - model.jacobian @ (point - x))
+    mismatch = mismatches.sum()
     noise = weights @ differences.rounding(model) * (1 + _AUDIT * np.sqrt(x.size))
     change = weights @ np.abs(rows - model.rows)
     is_flat = not change and weights @ np.abs(model.jacobian) @ np.abs(point - x) > noise
     is_suspect = bool(mismatch > _SIGNIFICANT * (noise + d @ metric.times(d)) or is_flat)
     error = max(mismatch, noise) / np.linalg.norm(d) * np.sqrt(x.size)
-    return Audit(error, is_suspect, is_suspect and bool(mismatch >= change > 0))
+    is_disputed = is_suspect and bool(mismatches[~oracle.differenced].sum() > mismatch / 2)
+    return Audit(error, is_suspect, is_disputed, is_suspect and bool(mismatch >= change > 0))
 
 
 def certify(

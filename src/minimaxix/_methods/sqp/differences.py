@@ -28,7 +28,7 @@ _BETTER_FIT = 10  # on pure noise, a quartic beats a parabola by this in only 1 
 _JITTER_DIVISOR = 3  # nodes move by up to a third of their spacing, and so keep their order
 # The best relative step is this root of the relative noise: it balances noise against truncation
 # in a forward difference, a central one, and a difference of differences.
-FORWARD, _CENTRAL, NESTED = 2, 3, 4
+FORWARD, CENTRAL, NESTED = 2, 3, 4
 # A forward step should change the rows by the square root of the noise. A change above this power
 # of it has lost half of the slope's digits.
 _OVERSHOOT_EXPONENT = 0.25
@@ -63,10 +63,10 @@ class Differences:
         terms = np.abs(model.rows) + np.abs(model.jacobian) @ np.abs(model.x)
         return _ROUNDINGS * self._oracle.precision * terms + self.noise
 
-    def usual_steps(self, x: Floats, order: int) -> Floats:
+    def usual_steps(self, x: Floats, order: int, is_adapted: bool = True) -> Floats:
         """The steps that balance noise against a term of this order in the Taylor series."""
-        size = np.maximum(np.abs(x), self.typical)
-        return size * np.minimum(self._relative_noise ** (1 / order) * self._factors, _LONGEST)
+        size, factors = np.maximum(np.abs(x), self.typical), self._factors if is_adapted else 1
+        return size * np.minimum(self._relative_noise ** (1 / order) * factors, _LONGEST)
 
     def refine(self) -> bool:
         """Change to central differences, if that is a change."""
@@ -161,7 +161,8 @@ class Differences:
             while 0 < length < longest[j] and np.abs(change) @ flat_weights <= noise:
                 length = min(length * _GROWTH, longest[j])
                 point = self._within(x + sign * length * (np.arange(x.size) == j))
-                change = (yield from self._oracle.rows(point, True)) - model.rows
+                point = self._within(point.astype(self._oracle.dtype).astype(float))
+                change = (yield from self._oracle.rows(point)) - model.rows
             if (fall := np.maximum(-change, 0) @ flat_weights) > noise:
                 falls[j] = max(falls[j], fall)
         return falls
@@ -180,8 +181,12 @@ class Differences:
         size, factor = max(abs(x[j]), self.typical[j]), self._factors[j]
         may_adapt, usual = self._stepping.relative is None, self._relative_noise ** (1 / FORWARD)
         too_much = self._relative_noise**_OVERSHOOT_EXPONENT
+        known = 0 if self._last is None else self._last[self._oracle.differenced, j]
         for _ in range(_MOST_TRIES):
             step, values = yield from self._shifted(x, j, self._step(x, j, FORWARD))
+            expected = noise * usual / self._relative_noise + np.abs(known * step)
+            if np.abs(values - rows).max() > _GROWTH * expected.max():
+                step, values = yield from self._beside_jump(x, rows, j, step, values)
             change = np.abs(values - rows)
             signal, share = np.max(change / noise), change.max() / np.abs(rows).max()
             if self._is_calibrated or not may_adapt:
@@ -205,7 +210,7 @@ class Differences:
         """The slope of the parabola through three points, which at a bound lie on one side."""
         lower, upper = self._oracle.lower[j], self._oracle.upper[j]
         for _ in range(_MOST_TRIES):
-            step = min(self._step(x, j, _CENTRAL), max(upper - x[j], x[j] - lower) / 2)
+            step = min(self._step(x, j, CENTRAL), max(upper - x[j], x[j] - lower) / 2)
             a, near = yield from self._shifted(x, j, step)
             b, far = yield from self._shifted(x, j, -a if lower <= x[j] - a <= upper else 2 * a)
             if not np.isfinite(far).all() or a == b:  # one side is outside the function's domain
@@ -213,7 +218,7 @@ class Differences:
             first, second = (near - rows) / a, (far - rows) / b
             second_order = np.abs(first - second) * abs(a) / noise
             # At the best step the second-order term is this many times the noise.
-            excess = second_order.max() * self._relative_noise ** (1 / _CENTRAL)
+            excess = second_order.max() * self._relative_noise ** (1 / CENTRAL)
             is_short = abs(a) <= _RESOLVED * self._precision * max(abs(x[j]), self.typical[j] ** 2)
             if self._stepping.relative is not None or is_short or not excess > _GROWTH**2:
                 break
@@ -223,7 +228,29 @@ class Differences:
         if second_order.max() < _RESOLVED and has_room:
             self._factors[j] *= _LINEAR  # the rows are linear as far as the noise lets one see
         self.steps[j] = abs(a)
-        return first if a == b else (b * first - a * second) / (b - a)
+        slope = first if a == b else (b * first - a * second) / (b - a)
+        # No shorter step has removed the second-order term, so it may be a jump on one side.
+        gentle, steep = np.sort(np.abs([first, second]), axis=0)
+        is_jump = (second_order * self._relative_noise ** (1 / CENTRAL) > _GROWTH**2) & (
+            steep > _SIMILAR * gentle
+        )
+        return np.where(is_jump, np.where(np.abs(first) == gentle, first, second), slope)
+
+    def _beside_jump(
+        self, x: Floats, rows: Floats, j: int, step: float, values: Floats
+    ) -> Asking[tuple[float, Floats]]:
+        """This step and its values, or those of the next interval if it changes the rows far less.
+
+        A slope is the same in both, and a jump lies in one, as in Harten's ENO stencils.
+        """
+        other, found = yield from self._shifted(x, j, -step)
+        if other * step > 0:  # there is no other side
+            far, found = yield from self._shifted(x, j, 2 * step)
+            other, found = far - step, rows + (found - values)
+        is_jump = (
+            _SIMILAR * np.abs((found - rows) / other).max() < np.abs((values - rows) / step).max()
+        )
+        return (other, found) if is_jump else (step, values)
 
     def _step(self, x: Floats, j: int, order: int) -> float:
         size, asked = max(abs(x[j]), self.typical[j]), self._stepping

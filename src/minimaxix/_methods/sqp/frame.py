@@ -26,6 +26,7 @@ class Frame:
     Attributes:
         unit: For each variable, a change of ordinary size.
         penalty: The weight in the merit function of the largest scaled violation.
+        is_open: For each variable, whether a step may lower it, and whether one may raise it.
     """
 
     def __init__(self, oracle: Oracle, model: Model, least: Floats):
@@ -35,6 +36,7 @@ class Frame:
         self._weights[self.count :] = 1 / self._sizes(model, 1)
         self.penalty = _RAISE * (self.slope(model) or 1)
         self._relaxed_at: Floats | None = None
+        self.is_open = np.ones((2, model.x.size), bool)
 
     def slope(self, model: Model) -> float:
         """The length of the highest component's gradient."""
@@ -72,9 +74,9 @@ class Frame:
 
     def solve(self, model: Model, metric: Metric, radius: float, negligible: float) -> Step:
         """The subproblem, in a box of `radius` times each variable's size."""
-        reach = radius * self.extent(model.x)
-        lower = np.maximum((self.oracle.lower - model.x) / self.unit, -reach)
-        upper = np.minimum((self.oracle.upper - model.x) / self.unit, reach)
+        below, above = radius * self.extent(model.x) * self.is_open
+        lower = np.maximum((self.oracle.lower - model.x) / self.unit, -below)
+        upper = np.minimum((self.oracle.upper - model.x) / self.unit, above)
         rows, jacobian = model.rows * self._weights, model.jacobian * self.unit
         jacobian *= self._weights[:, None]
         step = solve_subproblem(

@@ -9,7 +9,7 @@ from .certificate import NEGLIGIBLE, Certificate, audit, certify
 from .curvature import Metric, Secants
 from .differences import Differences
 from .frame import Frame
-from .oracle import Asking, Ending, Model, Oracle, Point
+from .oracle import PADDING, Asking, Ending, Model, Oracle, Point
 from .search import Search
 from .subproblem import Step
 from .tolerances import NOISE_MARGIN, Tolerances
@@ -24,6 +24,7 @@ _MOST_IDLE = 3  # steps in a row that gain nothing, after which the point is jud
 _WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
 _NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
 _FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
+_SHRUNK = 1e-3  # a variable below this share of its size at the start may have a size of its own
 _MUCH_NOISIER = 1000  # noise that grows by this factor voids what was learnt from differences
 # Infeasibility is declared once F is `tol` of the penalty term. Two raises by this power of `tol`
 # get there from a term as large as F.
@@ -35,15 +36,43 @@ class Iteration:
 
     def __init__(self, oracle: Oracle, x: Floats, tol: float, memory: int, stepping: Controls):
         self._oracle, self._tol, self._start = oracle, tol, x
-        self._differences, self._secants = Differences(oracle, x, stepping), Secants(memory)
+        self._stepping, self._secants = stepping, Secants(memory)
+
+    def points(self) -> Asking[None]:
+        oracle, x = self._oracle, self._start
+        while True:
+            point = yield from self._from(x)
+            if (again := self._restart(point)) is None:
+                break
+            x = again
+        if point.ending == Ending(Status.INFEASIBLE) and oracle.lowest is not None:
+            point = point._replace(ending=Ending(Status.STALLED))
+        yield point
+
+    def _restart(self, last: Point) -> Floats | None:
+        """Where to begin anew, if the values contradict the ending or its sizes are out of date."""
+        oracle, (x, rows, jacobian), count = self._oracle, last.model, self._oracle.count
+        if not last.allowed or last.ending == Ending(Status.STALLED, Cause.JACOBIAN):
+            return None
+        value = rows[:count].max() if last.infeasibility <= self._tol else np.inf
+        if oracle.lowest is not None:
+            if oracle.lowest[1][:count].max() < min(value, self._to_beat) - last.allowed:
+                return oracle.lowest[0]
+        # Variables that have all but vanished, but that F cannot do without, have a small size.
+        small, merit = x * (np.abs(x) < _SHRUNK * self._differences.typical), self._frame.merit
+        is_needed = merit(rows - jacobian @ small) > merit(rows) + last.allowed
+        is_doubtful = last.ending != Ending(Status.CONVERGED) or abs(value) <= last.allowed
+        is_new = value < self._to_beat - last.allowed
+        return x if is_doubtful and is_new and is_needed else None
+
+    def _from(self, x: Floats) -> Asking[Point]:
+        """Iterate with the sizes of `x`, and nothing else known. The last point is returned."""
+        self._differences = Differences(oracle := self._oracle, x, self._stepping)
         self._trust = 1.0  # the share of the allowed decrease at which a verdict is sought
         self._measured_at = np.nan  # the merit where the noise was last measured
         self._refuted_at: Floats | None = None  # where a search last refuted noisy probes
         self._is_suspect, self._curvature_term = False, 0.0
         self._useless = self._idle = self._short = 0  # how many audits or steps in a row were so
-
-    def points(self) -> Asking[None]:
-        oracle, x = self._oracle, self._start
         rows = yield from oracle.rows(x)
         model = Model(x, rows, np.zeros((rows.size, x.size)))
         if np.isfinite(rows).all():
@@ -51,17 +80,21 @@ class Iteration:
         multipliers = 1.0 * (np.arange(rows.size) == np.argmax(rows[: oracle.count]))
         self._model, self._multipliers, self._first = model, multipliers, np.abs(rows)
         self._first_value = rows[: oracle.count].max()
+        self._to_beat = self._first_value if np.all(rows[oracle.count :] <= 0) else np.inf
         if not (np.isfinite(rows).all() and np.isfinite(model.jacobian).all()):
-            yield Point(model, multipliers, np.nan, ending=Ending(Status.NONFINITE))
-            return
+            if x is not self._start:
+                return Point(model, multipliers, ending=Ending(Status.STALLED, Cause.EDGE))
+            return Point(model, multipliers, np.nan, ending=Ending(Status.NONFINITE))
         if not x.size:
             violation = rows[oracle.count :].max(initial=0)
             ending = Ending(Status.CONVERGED if violation <= self._tol else Status.INFEASIBLE)
-            yield Point(model, multipliers, violation, violation, ending=ending)
-            return
+            return Point(model, multipliers, violation, violation, ending=ending)
         self._begin()
-        while (yield from self._advance()):
-            pass
+        while not (oracle.lowest and oracle.lowest[1][: oracle.count].max() == PADDING):
+            if last := (yield from self._advance()):
+                return last
+        model = Model(*oracle.lowest, model.jacobian)
+        return Point(model, multipliers, ending=Ending(Status.UNBOUNDED, Cause.EDGE))
 
     def _begin(self) -> None:
         least = self._differences.typical * self._differences.was_widened.any()
@@ -70,8 +103,8 @@ class Iteration:
         self._secants.clear()
         self._curvature = self._frame.slope(self._model) or self._frame.penalty
 
-    def _advance(self) -> Asking[bool]:
-        """Report the current point, and move on. False once there is nowhere to go."""
+    def _advance(self) -> Asking[Point | None]:
+        """Report the current point, and move on. If there is nowhere to go, return it instead."""
         # Steps shorter than the differences teach the model nothing, but a measurement does.
         is_reported, must_certify = False, self._short >= _MOST_IDLE
         ending: Ending | None = None
@@ -100,7 +133,7 @@ class Iteration:
                         yield self._unfinished(point)
                     self._learn(certificate)
                     self._accept(found)
-                    return True
+                    return None
                 ending = ending or (yield from self._repair(certificate))
             else:
                 if not is_reported:
@@ -109,17 +142,26 @@ class Iteration:
                 limits = self._here.blur(), point.allowed
                 if found := (yield from self._search.run(model, metric, step, *limits)):
                     self._accept(found)
-                    return True
+                    return None
                 must_certify = not (yield from self._recover(metric))
                 must_certify |= attempt >= _MOST_SEARCHES
                 if self._useless >= _MOST_USELESS:
                     ending = Ending(Status.STALLED, Cause.JACOBIAN)
             if ending:
                 break
-        if ending != Ending(Status.CONVERGED):
-            point = self._unfinished(point)
-        yield point._replace(ending=ending or Ending(Status.STALLED))
-        return False
+        if ending == Ending(Status.CONVERGED):
+            return point._replace(ending=ending)
+        if (
+            self._search.met_edge
+            and not (is_open := (yield from self._search.open_sides(self._here))).all()
+        ):
+            if found := (yield from self._search.along_edge(self._here, self._metric(), is_open)):
+                if not is_reported:
+                    yield self._unfinished(point)
+                self._accept(found)
+                return None
+            ending = Ending(Status.STALLED, Cause.EDGE)
+        return self._unfinished(point)._replace(ending=ending or Ending(Status.STALLED))
 
     def _step_after(self, certificate: Certificate) -> Asking[Model | None]:
         here = self._here
@@ -175,7 +217,7 @@ class Iteration:
         self._secants.add(step, change, weights)
         is_idle = self._frame.merit(old.rows) - self._frame.merit(new.rows) <= self._here.allowed()
         self._idle = (self._idle + 1) * is_idle
-        self._search.met_nan &= is_idle
+        self._search.met_edge &= is_idle
         self._model = new
 
     def _learn(self, certificate: Certificate) -> None:
@@ -189,7 +231,7 @@ class Iteration:
         """The certificate, or `None` if the model had to be renewed first."""
         frame, differences, weights = self._frame, self._differences, self._weights()
         test = yield from audit(frame, differences, self._model, weights, metric)
-        self._is_suspect = test.is_suspect
+        self._is_suspect = test.is_disputed
         if (test.is_suspect or differences.noise.any()) and (yield from self._measure_noise(True)):
             return None
         here, is_feasible = self._here, self._here.infeasibility() <= self._tol
@@ -260,9 +302,7 @@ class Iteration:
             return None
         if certificate.measurement.is_terraced:
             return Ending(Status.FLAT)
-        if self._search.met_nan:
-            return Ending(Status.STALLED, Cause.EDGE)
-        if self._is_suspect and not self._oracle.differenced.all():
+        if self._is_suspect:
             return Ending(Status.STALLED, Cause.JACOBIAN)
         if not certificate.measurement.is_smooth:
             return Ending(Status.STALLED, Cause.KINK)

@@ -18,7 +18,7 @@ from ..._linalg.stacks import join
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from ..._optimality.estimate import Estimate
-from ..._optimality.measured import MeasuredVerdict
+from ..._optimality.measured import Evidence, MeasuredVerdict
 from ..._optimality.report import Report
 from ..._optimality.verdict import Assessment, Verdict
 from ..._status import RUNNING, Status
@@ -140,7 +140,7 @@ def _record_like(problem: Problem) -> Record:
     n, m, counts = problem.n, problem.n_rows, jax.ShapeDtypeStruct((3,), np.int32)
     arrays = floats(n), floats(sum(problem.cones.sizes)), floats(m), floats(n), flags(m)
     numbers: Any = [floats()] * 4
-    return Record(*arrays, *numbers, flags(), _NUMBER, _NUMBER, counts)  # type: ignore[call-arg]
+    return Record(*arrays, *numbers, flags(), _NUMBER, _NUMBER, counts, arrays[:2])  # type: ignore[call-arg]
 
 
 def _report(problem: Problem, record: Record) -> Report:
@@ -159,7 +159,7 @@ def _report(problem: Problem, record: Record) -> Report:
         is_sloped=yes,
         is_finite=yes,  # the session says so in its status
     )
-    evidence = Assessment(
+    assessment = Assessment(
         **point,
         bound_multipliers=record.bound_multipliers,
         scale=record.scale,
@@ -168,10 +168,12 @@ def _report(problem: Problem, record: Record) -> Report:
         is_optimal=is_optimal,
         cause=record.cause,
     )
+    lowest_x, lowest_outputs = record.lowest
+    lowest_rows = problem.rows_from(problem.cones.parts(lowest_outputs))
     return Report(
         *(x, rows, record.multipliers),
         status=jnp.where(is_optimal, RUNNING, record.status),
         estimate=estimate,
         evaluations=Evaluations(*record.evaluations),
-        evidence=evidence,
+        evidence=Evidence(assessment, lowest_x, lowest_rows),
     )

@@ -10,10 +10,7 @@ from ..._host import Floats
 from ..._host.call import Call, Tally
 from ..._model.problem import Problem
 from ..._terms.black_box.memo import Recent, digest
-from .oracle import Asking
-
-# What stands for -inf, the usual mask of a maximum: far down, but with a finite square.
-_PADDING = -1e100
+from .oracle import PADDING, Asking
 
 
 class Want(IntEnum):
@@ -59,7 +56,6 @@ class OneSidedRows:
 
     Attributes:
         free: Which variables the bounds leave room for.
-        lowest: The lowest feasible point that was evaluated, with its rows.
     """
 
     def __init__(self, shape: Shape, data: dict[str, Any], call: Call | None):
@@ -97,7 +93,9 @@ class OneSidedRows:
             if not (only_differenced and term.order):
                 outputs[where] = term.host_values(point, self._tally)
         rows = self._sign * outputs[self._index]
-        rows[rows == -np.inf] = _PADDING
+        rows[rows == -np.inf] = PADDING
+        if rows[: self.count].max() == PADDING and np.any(rows[self.count :] > 0):
+            rows[: self.count] = -np.inf  # no penalty could outweigh it, so it counts as a failure
         is_whole = not only_differenced or self.differenced.all()
         if is_whole and self._is_lowest(rows) and np.array_equal(x, x.astype(self.dtype)):
             self.lowest = x.copy(), rows.copy()
@@ -126,7 +124,7 @@ class OneSidedRows:
     def outputs(self, rows: Floats) -> Floats:
         outputs = np.zeros(self._size)
         outputs[self._index[self._sign > 0]] = rows[self._sign > 0]
-        return np.where(outputs == _PADDING, -np.inf, outputs)
+        return np.where(outputs == PADDING, -np.inf, outputs)
 
     def stacked(self, multipliers: Floats, of_equalities: float = -1) -> Floats:
         """One number for each one-sided row, as one for each row of the `Problem`."""

@@ -12,6 +12,8 @@ T = TypeVar("T")
 # Only the compiled loop can evaluate JAX functions, so all that may need them is a generator,
 # which yields its request to the loop and is sent the reply.
 Asking: TypeAlias = Generator[Any, Any, T]
+# What stands for -inf, the usual mask of a maximum: far down, but with a finite square.
+PADDING = -1e100
 
 
 class Model(NamedTuple):
@@ -57,6 +59,7 @@ class Oracle(Protocol):
         differenced: For each row, whether it comes without a derivative.
         precision: For each row, the machine epsilon of its arithmetic.
         dtype: The precision in which the solution is returned.
+        lowest: The lowest feasible point that was evaluated, with its rows.
     """
 
     count: int
@@ -66,6 +69,7 @@ class Oracle(Protocol):
     differenced: np.ndarray
     precision: Floats
     dtype: Any
+    lowest: tuple[Floats, Floats] | None
 
     def rows(self, x: Floats, only_differenced: bool = False) -> Asking[Floats]:
         """The rows. With `only_differenced`, the others may hold anything finite."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..._host import Floats
 from .certificate import NEGLIGIBLE, Certificate
 from .curvature import Metric
-from .differences import Differences
+from .differences import CENTRAL, Differences
 from .frame import Frame
 from .oracle import Asking, Model
 from .probing import RADIUS
@@ -20,6 +20,7 @@ _MOST_TRIALS = 40  # a failed trial about halves the radius or more, so these sp
 # After this many poor trials in a row the model is audited: soon at first, and then more rarely.
 _FIRST_PATIENCE, _PATIENCE = 2, 5
 _DOWNHILL_LENGTHS = 5  # lengths at which a direction of negative curvature is tried
+_JUMP = 100  # a change of this many times what a smooth model explains may be a jump
 
 
 class Search:
@@ -28,12 +29,12 @@ class Search:
     Attributes:
         radius: Of the trust region, as a share of each variable's size.
         gave_way: Whether the last search ended only so that the model can be audited.
-        met_nan: Whether a trial since the last step that mattered gave NaN.
+        met_edge: Whether a trial since the last step that mattered gave NaN, or may have jumped.
     """
 
     def __init__(self, frame: Frame, differences: Differences):
         self._frame, self._differences = frame, differences
-        self.radius, self.gave_way, self.met_nan = 1.0, False, False
+        self.radius, self.gave_way, self.met_edge = 1.0, False, False
         self._poor, self._patience = 0, _FIRST_PATIENCE
 
     def reopen(self) -> None:
@@ -74,6 +75,37 @@ class Search:
         self._poor = 0
         return found
 
+    def open_sides(self, here: Tolerances) -> Asking[np.ndarray]:
+        """Whether each variable can fall a little, and rise a little, without a NaN or a jump.
+
+        Curvature, noise and a wrong slope show on both sides alike.
+        """
+        oracle, (x, rows, jacobian) = self._frame.oracle, here.model
+        steps = self._differences.usual_steps(x, CENTRAL, is_adapted=False)
+        smooth = np.abs(jacobian) @ steps + _JUMP * here.errors()
+        is_open = np.ones((2, x.size), bool)
+        for j, step in enumerate(steps):
+            points = x + np.outer([-step, step], np.arange(x.size) == j)
+            points = np.clip(points, oracle.lower, oracle.upper)
+            found = np.array(
+                [(yield from oracle.rows(points[0])), (yield from oracle.rows(points[1]))]
+            )
+            rises = np.nan_to_num(found - rows - (points - x) @ jacobian.T, nan=np.inf)
+            is_jump = rises > _JUMP * np.abs(rises[::-1]) + smooth
+            is_open[:, j] = np.isfinite(found).all(axis=1) & ~is_jump.any(axis=1)
+        return is_open
+
+    def along_edge(
+        self, here: Tolerances, metric: Metric, is_open: np.ndarray
+    ) -> Asking[Model | None]:
+        """A step that matters, for which the closed sides count as bounds."""
+        frame, allowed = self._frame, here.allowed()
+        frame.is_open, self.radius, self._poor = is_open, RADIUS, -_MOST_TRIALS
+        step = frame.solve(here.model, metric, RADIUS, NEGLIGIBLE * allowed)
+        found = yield from self.run(here.model, metric, step, allowed, allowed)
+        frame.is_open, self._poor = np.ones_like(is_open), 0
+        return found
+
     def run(
         self, model: Model, metric: Metric, step: Step, noise: float, allowed: float
     ) -> Asking[Model | None]:
@@ -89,7 +121,7 @@ class Search:
             if not predicted > noise or np.array_equal(x, model.x):
                 return None
             rows = yield from frame.oracle.rows(x)
-            self.met_nan |= not np.isfinite(rows).all()
+            self.met_edge |= frame.merit(rows) - now > _JUMP * predicted
             if np.isfinite(rows).all():
                 x, rows = yield from self._continued(model, metric, step, x, rows, allowed)
             ratio = (now - frame.merit(rows)) / predicted

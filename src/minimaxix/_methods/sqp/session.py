@@ -35,6 +35,7 @@ class Record(NamedTuple):
     status: Any
     cause: Any
     evaluations: Any  # since the last record
+    lowest: Any  # x and the outputs at the lowest feasible point that was evaluated, or NaN
 
 
 class Session:
@@ -70,6 +71,7 @@ class Session:
         counted, self._counted = self._counted, oracle.evaluations()
         status, cause = point.ending or (RUNNING, Cause.NONE)
         largest = self._tol if status == Status.CONVERGED else float(np.finfo(np.float32).max)
+        lowest_x, lowest_rows = oracle.lowest or (x, np.full(rows.size, np.nan))
         with np.errstate(all="ignore"):
             reach = _NEARLY * np.abs(jacobian[count:]) @ np.abs(x)
             return Record(
@@ -86,6 +88,7 @@ class Session:
                 status=status,
                 cause=cause,
                 evaluations=self._counted - counted,
+                lowest=(oracle.whole(lowest_x), oracle.outputs(lowest_rows)),
             )
 
     @classmethod
