@@ -1,6 +1,7 @@
 """The loop of steps: it steps a method until a point looks optimal, and then asks for a verdict."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,16 @@ from .._model.problem import Problem
 from .._optimality.estimate import Estimate, estimate
 from .._optimality.measures import smallest_slack
 from .._optimality.report import Report
-from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, blank
+from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, blank, first_of
 from .._status import RUNNING, Status
 from .continuation import with_continuation
 from .stopping import Progress, failure, is_better, no_progress, track, with_faults_of_start
 from .verbose import print_step
+
+# A lead is given up if it has led no lower within this many times the method's patience.
+_LEAD_PATIENCE = 4
+# A method crawls along a valley once the verdict has refused this many points that seemed optimal.
+_REFUSALS = 1
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,7 @@ class _Carry(NamedTuple):
     is_promising: Array  # whether the latest point seems optimal
     is_vanishing: Array  # whether F and some variables seem to tend to zero
     account: Account
+    refusals: Array  # of points that seemed optimal
 
 
 class _Judged(NamedTuple):
@@ -97,6 +104,19 @@ class _Run(NamedTuple):
     last_step: Array
     first_size: Array
     negligible: Array  # where a variable is this small, F cannot have noticed it at the start
+    start_step: Any = None  # of this descent
+    is_resumed: Any = None  # whether it goes on from a descent that a lead interrupted in vain
+    bar: Any = None  # what it has to beat; NaN for the first
+
+
+class _Descent(NamedTuple):
+    """How the best run of the method has ended so far."""
+
+    point: Assessment
+    ending: Ending
+    progress: Progress
+    account: Account  # of all runs
+    next_start: Array  # NaN if there is no lead to follow
 
 
 def solve_finite(
@@ -113,6 +133,51 @@ def solve_finite(
     negligible = jnp.sqrt(problem.tol) * sizes
     run = _Run(method, method._verdict(), settings.verbose, *steps, jnp.max(sizes), negligible)
 
+    first = _no_descent(run, problem, x0, account)
+    descend = partial(_descend, run, problem, is_cold)
+    if run.verdict.takes_any_point:
+        point, ending, progress, account, _ = lax.while_loop(_goes_on, descend, first)
+    else:
+        point, ending, progress, account, _ = descend(first)
+    point, status, cause = run.verdict.conclude(problem, point, ending)
+    status, cause = with_faults_of_start(problem, point, progress, status, cause)
+    if account.trail is not None:  # a success ends the history with the certified point
+        last = jnp.where(ending.status == Status.CONVERGED, account.steps, account.trail.value.size)
+        account = account._replace(trail=_recorded(account.trail, last, point))
+    softness = run.verdict.softness(ending.returned)
+    return Outcome(point._replace(lead=None), status, cause, account, softness)
+
+
+def _no_descent(run: _Run, problem: Problem, x: Array, account: Account) -> _Descent:
+    no, count = jnp.array(False), run.method.chosen_count(problem)
+    chosen = None if count is None else jnp.zeros(count, jnp.int32)
+    multipliers = jnp.zeros(problem.restricted(chosen).n_rows, x.dtype)
+    point = blank(x, multipliers, x if run.verdict.takes_any_point else None)
+    unknown, evidence = point.value, run.verdict.no_evidence(point)
+    nothing = Candidate(x, unknown, unknown, unknown, no, multipliers, chosen, evidence)
+    ending = Ending(jnp.int32(RUNNING), nothing, nothing, no)
+    account = account._replace(steps=account.steps - 1)  # the first report is on the start
+    return _Descent(point, ending, no_progress(x.dtype), account, x)
+
+
+def _goes_on(descent: _Descent) -> Array:
+    return (descent.ending.status == RUNNING) | ~jnp.isnan(descent.next_start[0])
+
+
+def _descend(run: _Run, problem: Problem, is_cold: Array | None, old: _Descent) -> _Descent:
+    """Run the method from `old.next_start`. The lower of the two endings stands."""
+    method, x, no, is_first = run.method, old.next_start, jnp.array(False), old.ending.status == RUNNING
+    given = lambda: method.init(problem, x)
+    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
+    state = given() if is_cold is None else lax.cond(is_cold | ~is_first, cold, given)
+    account = old.account.charged(method.initial_evaluations(problem).packed())
+    # A value counts with its accuracy, so that no point gains by its rounding.
+    at_most = lambda point: point.value + problem.tol * point.scale
+    bar = at_most(old.point) - problem.tol * jnp.abs(old.point.value)
+    is_resumed = ~is_first & jnp.all(x == old.point.x)
+    bar = jnp.where(is_resumed, jnp.nan, bar)
+    run = run._replace(start_step=account.steps + 1, is_resumed=is_resumed, bar=bar)
+
     def is_stepping(carry: _Carry) -> Array:
         return (carry.status == RUNNING) & ~carry.is_promising & ~carry.is_vanishing
 
@@ -121,42 +186,37 @@ def solve_finite(
         carry = lax.while_loop(is_stepping, advance, old.carry)
         return _judge(run, replace(problem, live=~old.is_final), carry)
 
-    first = _begin(run, problem, x0, account, is_cold)
+    seen = old.ending.returned
+    carry = _Carry(state, seen, seen, no_progress(x.dtype), jnp.int32(RUNNING), no, no, account, jnp.int32(0))
+    first = _Judged(carry, old.point, seen, ~_goes_on(old))
     carry, point, returned, _ = lax.while_loop(lambda old: ~old.is_final, step_and_judge, first)
     method._finish(carry.state)
-    ending = Ending(carry.status, returned, carry.latest, carry.progress.was_sloped)
-    point, status, cause = run.verdict.conclude(problem, point, ending)
-    status, cause = with_faults_of_start(problem, point, carry.progress, status, cause)
-    account = carry.account
-    if account.trail is not None:  # a success ends the history with the certified point
-        last = jnp.where(carry.status == Status.CONVERGED, account.steps, account.trail.value.size)
-        account = account._replace(trail=_recorded(account.trail, last, point))
-    return Outcome(point, status, cause, account, run.verdict.softness(returned))
+    progress = carry.progress._replace(was_sloped=carry.progress.was_sloped | old.progress.was_sloped)
+    ending = Ending(carry.status, returned, carry.latest, progress.was_sloped)
+    if point.lead is None:
+        return _Descent(point, ending, progress, carry.account, x)
 
-
-def _begin(run: _Run, problem: Problem, x: Array, account: Account, is_cold: Any) -> _Judged:
-    method, no, count = run.method, jnp.array(False), run.method.chosen_count(problem)
-    chosen = None if count is None else jnp.zeros(count, jnp.int32)
-    point = blank(x, jnp.zeros(problem.restricted(chosen).n_rows, x.dtype))
-    unknown, evidence = point.value, run.verdict.no_evidence(point)
-    nothing = Candidate(x, unknown, unknown, unknown, no, point.multipliers, chosen, evidence)
-    given = lambda: method.init(problem, x)
-    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
-    state = given() if is_cold is None else lax.cond(is_cold, cold, given)
-    spent = account.evaluations + method.initial_evaluations(problem).packed()
-    account = Account(account.steps - 1, spent, account.trail)  # the first report is on the start
-    carry = _Carry(
-        state, nothing, nothing, no_progress(x.dtype), jnp.int32(RUNNING), no, no, account
-    )
-    return _Judged(carry, point, nothing, no)
+    is_lower = returned.is_feasible & (at_most(point) < bar)
+    mends = (carry.status == Status.CONVERGED) & (old.ending.status != Status.CONVERGED)
+    is_kept = is_first | is_resumed | is_lower | (mends & (point.value <= at_most(old.point)))
+    has_lead = is_kept & ~jnp.isnan(point.lead[0]) & (carry.status != Status.UNBOUNDED)
+    is_late = carry.account.steps >= run.last_step
+    ending = ending._replace(status=first_of({Status.MAX_STEPS: has_lead & is_late}, ending.status))
+    kept = select(is_kept, (point, ending, progress), old[:3])
+    resumption = jnp.where(kept[1].status == Status.MAX_STEPS, kept[0].x, jnp.nan)
+    next_start = jnp.where(has_lead, point.lead, resumption)
+    return _Descent(*kept, carry.account, jnp.where(is_late, jnp.nan, next_start))
 
 
 def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
     """Estimate the error at the point that the method holds, while it steps on to the next."""
     state, report = checked_step(run.method, problem, carry.state)
     (point, spent), steps, tol = _estimate(problem, report), carry.account.steps + 1, problem.tol
-    progress, is_first = track(problem, carry.progress, point), steps == run.first_step
+    progress, is_first = track(problem, carry.progress, point), steps == run.start_step
     is_idle, is_late = progress.idle > run.method.patience, steps >= run.last_step
+    is_idle |= (steps > run.start_step + _LEAD_PATIENCE * run.method.patience) & (
+        carry.best.value > run.bar
+    )
     status = failure(problem, report, point, run.first_size, is_first, is_idle, is_late)
 
     measures = point.value, point.violation, point.error, point.infeasibility <= tol
@@ -184,6 +244,7 @@ def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
         is_promising=(point.error <= enough) & may_be_minimum,
         is_vanishing=is_vanishing & may_be_minimum & run.verdict.takes_any_point,
         account=Account(steps, carry.account.evaluations + spent, trail),
+        refusals=carry.refusals,
     )
 
 
@@ -212,17 +273,23 @@ def _judge(run: _Run, problem: Problem, carry: _Carry) -> _Judged:
     seen = select(is_last, carry.best, carry.latest)
     if run.verdict.takes_any_point:
         seen = seen._replace(x=jnp.where(is_limit, _limit(problem, seen.x, run.negligible), seen.x))
-    point, spent = run.verdict.assess(problem, seen, has_failed)
+    is_crawling = carry.is_promising & (carry.refusals >= _REFUSALS) & ~run.is_resumed
+    point, spent = run.verdict.assess(problem, seen, has_failed | is_crawling)
 
     is_optimal = point.is_optimal & jnp.where(
         is_limit, point.value <= seen.value + tol * point.scale, seen.error <= jnp.sqrt(tol)
     )
     status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
+    if point.lead is not None:
+        is_interrupted = is_crawling & (status == RUNNING) & ~jnp.isnan(point.lead[0])
+        status = first_of({Status.MAX_STEPS: is_interrupted}, status)
+        is_last |= is_interrupted
     point = point._replace(
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),
     )
     no, account = jnp.array(False), carry.account.charged(spent)
+    carry = carry._replace(refusals=carry.refusals + carry.is_promising)
     carry = carry._replace(status=status, is_promising=no, is_vanishing=no, account=account)
     return _Judged(carry, point, seen, is_optimal | is_last)
 

@@ -1,5 +1,6 @@
 """Dense derivatives. K gets a Cholesky factor or, if that loses a pivot, one as accurate as QR."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 from .._linalg import staging
 from .._linalg.batches import replaced_if
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
-from .._linalg.gram_schmidt import conjugate_basis, pivot_errors
+from .._linalg.gram_schmidt import refined_basis
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
 from .._linalg.stacks import cut, join
 from .._model.problem import Problem
@@ -50,6 +51,7 @@ class DenseJacobian:
 class DenseSystem(DenseJacobian):
     rows: Array
     hessian: Array
+    curvature_along: Callable[[Array], Array] | None = None
     # For each function, its outputs and how many rows each has; nothing unless that saves time.
     copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
 
@@ -58,7 +60,9 @@ class DenseSystem(DenseJacobian):
         rows, jacobian, hessian = problem.derivatives(x, multipliers)
         cones, is_costly = problem.cones, problem.n**2 * problem.n_rows > _COSTLY
         copies = tuple(zip(cones.sizes, cones.copies, strict=True))
-        return cls(jacobian, rows, hessian, copies if is_costly and max(cones.copies) > 1 else ())
+        along = problem.curvature_along(x, multipliers) if all(problem.modes) else None
+        is_folded = is_costly and max(cones.copies) > 1
+        return cls(jacobian, rows, hessian, along, copies if is_folded else ())
 
     @property
     def curvature(self) -> Array:
@@ -82,9 +86,13 @@ class DenseSystem(DenseJacobian):
         entries = jnp.concatenate([form.anchors, form.diagonal])
         curvature = _plus_diagonal(jnp.pad(self.hessian, (count, 0)), entries)
 
+        def product(vectors: Array) -> Array:
+            """The first vectors of a basis lie in the levels alone."""
+            in_x = self.curvature_along(vectors[count:, count:])  # type: ignore[misc]
+            return jnp.pad(in_x, (count, 0)) + vectors * entries[None, :]
+
         def accurate(columns: Array) -> tuple[Array, Array]:
-            basis = conjugate_basis(columns, curvature, count)
-            return basis, pivot_errors(columns, curvature, basis)
+            return refined_basis(columns, curvature, count, self.curvature_along and product)
 
         exact = jnp.zeros(len(columns), columns.dtype)
         if len(columns) <= UNROLLED_ORDER:

@@ -8,13 +8,15 @@ Each vector w is held as one row [A w, w, C w].
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from . import staging
-from .products import diagonal, identity, matvec
+from .products import diagonal, identity, matmul, matvec
+from .trees import select
 
 # A w counts as zero within this many machine epsilons of the terms that cancel in it.
 ROUNDINGS = 2
@@ -24,6 +26,11 @@ COST_ROUNDINGS = 16
 _SHORT_SUM = 16
 # Blocks of this many vectors turn the projections into matrix products, which are far quicker.
 _PANEL = 32
+# A basis is made again if the rounding of C is this share of a length.
+_REFINED_FROM = 1e-2
+# C then counts as rounded less by this power of the machine epsilon. With less than that, the
+# rounding of a gradient would pass for a slope along a direction that changes nothing.
+_FINER = 0.5
 
 
 def conjugate_basis(columns: Array, curvature: Array, n_costs: int) -> Array:
@@ -46,11 +53,47 @@ def conjugate_basis(columns: Array, curvature: Array, n_costs: int) -> Array:
     return by_vectors(rows) if n <= 2 * _PANEL else _by_panels(by_vectors, m, rows)
 
 
-def pivot_errors(columns: Array, curvature: Array, basis: Array) -> Array:
-    """The relative rounding error in the length of each vector of a conjugate basis."""
+def refined_basis(
+    columns: Array, curvature: Array, n_costs: int, product: Callable[[Array], Array] | None
+) -> tuple[Array, Array]:
+    """`conjugate_basis`, and the relative rounding error in the length of each vector.
+
+    A Hessian is often a product too, as that of a modulus or of a sum of squares is, and as a
+    matrix it has its condition squared. Its `product` with a weak vector keeps the digits, so the
+    basis is then made again from the products with the first one.
+    """
     (n, m), (of_columns, of_curvature) = columns.shape, _floors(columns, curvature)
-    squares = basis[:, m : m + n] ** 2
-    return jnp.sqrt(matvec(squares, of_columns)) + matvec(squares, diagonal(of_curvature))
+    coarse, unit = diagonal(of_curvature), identity(n, columns.dtype)
+    fine = float(jnp.finfo(columns.dtype).eps) ** _FINER * coarse
+
+    def make(old: _Round) -> _Round:
+        table, is_first = conjugate_basis(old.columns, old.curvature, n_costs), old.number == 0
+        vectors = matmul(table[:, m : m + n], old.vectors)
+        in_curvature = matvec(vectors**2, jnp.where(is_first, coarse, fine))
+        errors = jnp.sqrt(matvec(vectors**2, of_columns)) + in_curvature
+        made = jnp.concatenate([table[:, :m], vectors, table[:, m + n :]], axis=1), errors
+        # A curvature that turns negative below its first rounding may be rounding still.
+        made = select(is_first | jnp.isfinite(table[-1, -1]), made, old.made)
+        if product is None:
+            return old._replace(number=old.number + 2, made=made)
+        images = product(vectors) + vectors * (of_columns + fine)[None, :]
+        inner = matmul(vectors, images.T)
+        number = old.number + jnp.where(jnp.max(in_curvature) > _REFINED_FROM, 1, 2)
+        return _Round(number, table[:, :m], (inner + inner.T) / 2, vectors, made)
+
+    nothing = jnp.zeros((n, m + 2 * n), columns.dtype), jnp.zeros_like(coarse)
+    first = _Round(jnp.int32(0), columns, curvature, jnp.asarray(unit), nothing)
+    return staging.while_loop(lambda last: last.number < 2, make, first).made
+
+
+class _Round(NamedTuple):
+    """A' and C in the coordinates of some `vectors`, and the result so far."""
+
+    number: Array
+    columns: Array
+    curvature: Array
+    vectors: Array
+    made: tuple[Array, Array]
 
 
 def _floors(columns: Array, curvature: Array) -> tuple[Array, Array]:

@@ -305,6 +305,11 @@ class Problem:
         slopes = list(map(finite, slopes)) if self.modes.forward else slopes
         return self.rows_from(outputs), slopes, finite(curvature)
 
+    def curvature_along(self, x: Array, multipliers: Array) -> Callable[[Array], Array]:
+        """As a pytree, the function from n directions to the Hessian's products with them."""
+        folded = self.cones.folded(self._for_curvature(x, multipliers))
+        return jax.tree_util.Partial(_curvature_along_each, self.groups, x, folded)
+
     def gradients(self, x: Array, outputs: np.ndarray) -> Array:
         """The gradients of a few outputs, which are numbered through all the terms."""
         found, first = [jnp.zeros((0, self.n), self.dtype)], 0
@@ -345,6 +350,10 @@ def along(groups: Any, x: Array, folded: list[Array], direction: Array) -> tuple
 @staging.traced_once
 def _along_each(groups: Any, x: Array, folded: list[Array], directions: Array) -> Any:
     return jax.vmap(partial(along, groups, x, folded), out_axes=(None, 0, 0))(directions)
+
+
+def _curvature_along_each(*arguments: Any) -> Array:
+    return finite(_along_each(*arguments)[2])
 
 
 @staging.traced_once

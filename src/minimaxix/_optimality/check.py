@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kkt.inertia import correct_inertia
 from .._kkt.protocol import Form, Linearise
 from .._linalg import staging
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
 from .._linalg.trees import select
+from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._status import Cause
 from .._terms.active import is_active
@@ -33,6 +35,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
+from .valleys import find_lead
 from .verdict import Assessment, blank, first_of
 
 # F may be off by its rounding both here and at the minimum.
@@ -53,6 +56,8 @@ _GAP = 0.1
 _LARGEST_NOISE = 0.1
 # From this share on, so does a pivot whose rounding could hide half of a slope.
 _NOTABLE_NOISE = 0.01
+# The nearer a shift comes to the least eigenvalue, the better inverse iteration finds its vector.
+_SHIFT_GROWTH = 4
 
 
 class _Pass(NamedTuple):
@@ -60,6 +65,7 @@ class _Pass(NamedTuple):
 
     point: Assessment
     number: Array
+    trials: Array  # evaluations of the rows alone
     is_lenient: Array  # K was indefinite: leave out the curvature that F does not feel
     is_ranking: Array  # judge the conditioning of the problem, not the point
     is_suspect: Array  # whether ill-conditioning would void the certificate
@@ -74,7 +80,7 @@ def certify(
     multipliers: Array,
     is_last: Array,
 ) -> tuple[Assessment, Array]:
-    """The assessment of x, and the number of passes, each of which evaluates the derivatives.
+    """The assessment of x, and the evaluations that it took.
 
     If `is_last`, a failure is also examined for whether the precision is its cause.
     """
@@ -88,20 +94,26 @@ def certify(
         # At an exact zero any accuracy will do, as long as its inverse is finite.
         scale = jnp.where(scale == 0, jnp.finfo(x.dtype).tiny ** 0.5, scale)
         delta, lengths = tol * scale, at.lengths(scale)
-        row_scales = system.push_size(sizes(problem, x, lengths))
+        own_sizes = sizes(problem, x, lengths)
+        row_scales = system.push_size(own_sizes)
         outside = infeasibility(problem, x, rows, at, tolerated_violations(problem, row_scales))
-        outside = problem.with_hidden(outside, x, sizes(problem, x, lengths))
+        outside = problem.with_hidden(outside, x, own_sizes)
         row_scales += jnp.where(problem.is_component, scale, 0)
         active = is_active(z, at.slacks, row_scales, scale, tol)
 
         held = _held_by_bounds(problem, x, at, system.curvature, scale, lengths)
         reference = scale / row_scales  # the multiplier that a row of this size would have
-        form = _form(problem, z, reference, held, at, delta, old)
-        factor = system.factor(form)
+        slack = jnp.where(old.is_lenient, _uncertain_curvature(problem, x, at, delta, held, own_sizes), 0)
+        form = _form(problem, z, reference, held, slack, delta, old.is_ranking)
+        # A saddle's K is shifted only to find the way down from it.
+        raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, problem.eps)
+        is_wanted = is_last & old.is_lenient & ~old.is_ranking
+        given = at.curvature, jnp.zeros_like(delta), raised, 1, is_wanted
+        factor, shift = correct_inertia(system, form, *given)
         move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
         error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
 
-        is_definite = factor.is_definite
+        is_definite = factor.is_definite & (shift == 0)
         is_optimal = is_definite & (error <= tol)
         is_saddle = ~is_definite & old.is_lenient
         is_over = is_optimal | is_saddle | ~(outside <= tol) | (old.number + 1 >= _MOST_PASSES)
@@ -121,6 +133,11 @@ def certify(
             is_optimal=is_optimal & (cause == Cause.NONE),
             cause=cause,
         )
+        is_wanted = is_over & (is_optimal | is_last) & (outside <= tol) & ~old.is_ranking
+        near = sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
+        given = near, row_scales, is_wanted & factor.is_definite, old.is_lenient
+        lead, trials = find_lead(problem, point, factor, *given)
+        point = point._replace(lead=lead)
 
         has_lost_pivot, worst_kept = _pivots(factor.errors)
         data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
@@ -141,6 +158,7 @@ def certify(
         return _Pass(
             point=select(old.is_ranking, ranked, point),
             number=old.number + 1,
+            trials=old.trials + trials,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
             is_suspect=~is_optimal | is_shaky,
@@ -148,10 +166,10 @@ def certify(
             pressing=active & (jnp.abs(z) > tol * reference),
         )
 
-    no, point = jnp.array(False), blank(x, multipliers)
-    first = _Pass(point, jnp.int32(0), no, no, no, ~problem.live, point.active)
+    no, point = jnp.array(False), blank(x, multipliers, x)
+    first = _Pass(point, jnp.int32(0), jnp.int32(0), no, no, no, ~problem.live, point.active)
     last = staging.while_loop(lambda state: ~state.is_done, one_pass, first)
-    return last.point, last.number
+    return last.point, last.number + Evaluations(values=last.trials).packed()
 
 
 class _Held(NamedTuple):
@@ -185,14 +203,22 @@ def _held_by_bounds(
     return _Held(jnp.where(is_held, -at.residual, 0), weights, jnp.sum(jnp.where(is_held, gain, 0)))
 
 
+def _uncertain_curvature(
+    problem: Problem, x: Array, at: Measures, delta: Array, held: _Held, own_sizes: Array
+) -> Array:
+    """Beside a manifold of minima, the curvature along it is as uncertain as the gradient."""
+    unfelt = jnp.minimum(problem.tol * at.curvature, delta / jnp.maximum(x * x, 1))
+    return unfelt + jnp.abs(at.residual + held.multipliers) / own_sizes
+
+
 def _form(
     problem: Problem,
     z: Array,
     reference: Array,
     held: _Held,
-    at: Measures,
+    slack: Array,
     delta: Array,
-    old: _Pass,
+    is_ranking: Array,
 ) -> Form:
     """K. Its weights keep the change in each multiplier below the multiplier itself."""
     reference = jnp.where(jnp.isfinite(reference), reference, 0)
@@ -201,12 +227,10 @@ def _form(
     room = jnp.abs(z) + jnp.where(is_equality, reference, 0)
     # To show the rank of the problem itself, every row weighs alike.
     weights = jnp.where(
-        old.is_ranking, reference * reference * (delta / problem.tol) ** -1, room / delta * room
+        is_ranking, reference * reference * (delta / problem.tol) ** -1, room / delta * room
     )
-    # On a manifold of minima, the curvature along it is as uncertain as the gradient.
-    slack = jnp.where(old.is_lenient, problem.tol * at.curvature, 0)
     ties = jnp.asarray(problem.is_component[None, :], z.dtype)
-    diagonal = slack + jnp.where(old.is_ranking, 0, held.weights)
+    diagonal = slack + jnp.where(is_ranking, 0, held.weights)
     return Form(weights, ties, jnp.zeros(1, z.dtype), diagonal, is_strict=True)
 
 

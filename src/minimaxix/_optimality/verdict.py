@@ -38,12 +38,13 @@ class Assessment(NamedTuple):
     active: Array  # for each row
     is_optimal: Array
     cause: Array  # of its not being so, where one is known
+    lead: Array | None = None  # a point from which F may go lower, or NaN
 
 
-def blank(x: Array, multipliers: Array) -> Assessment:
+def blank(x: Array, multipliers: Array, lead: Array | None = None) -> Assessment:
     unknown, active = jnp.full((), jnp.nan, x.dtype), jnp.zeros(multipliers.shape, bool)
     nothing = active, jnp.array(False), jnp.int32(Cause.NONE)
-    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing)  # type: ignore[call-arg]
+    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing, lead)  # type: ignore[call-arg]
 
 
 class Verdict(ABC):

@@ -86,7 +86,8 @@ class NewtonSystem:
             anchors.append(on_u)
         form = Form(self.weights[: problem.n_rows], jnp.stack(ties), jnp.stack(anchors), diagonal)
         first = jnp.where(memory.convexity > 0, memory.convexity / _SHIFT_DECAY, _FIRST_SHIFT)
-        first = jnp.where(point.is_settled, NEGLIGIBLE_SHIFT, jnp.maximum(first, problem.eps))
+        first = jnp.where(point.is_settled, jnp.minimum(first, NEGLIGIBLE_SHIFT), first)
+        first = jnp.maximum(first, problem.eps)
         raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, first)
         self._factor, self.shift = correct_inertia(
             system, form, self.metric, memory.damping, raised, _LARGEST_SHIFT, live

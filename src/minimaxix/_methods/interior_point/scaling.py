@@ -8,10 +8,13 @@ from jax import Array
 from ..._kkt.protocol import System
 from ..._linalg.stacks import join
 from ..._optimality.estimate import Estimate
+from ..._terms.cones import FUN
 from .barrier import Barrier, Iterate, Memory
 
 # A start below this share of the move that changes F significantly is taken to stand for zero.
 _TINY_START = 0.01
+# A unit of an amplitude changes a fit by this many times its error.
+_AMPLITUDE = 10
 # Widths are renewed once one is off by this factor. Renewal at every step stops convergence.
 _STALE_WIDTH = 4
 # The least slack of a level, and the least dual, as shares of their values on the central path.
@@ -70,7 +73,7 @@ class Scaled(NamedTuple):
 def scale(
     barrier: Barrier, system: System, iterate: Iterate, memory: Memory, estimate: Estimate
 ) -> Scaled:
-    scales, natural = _local_scales(system, iterate, memory, estimate), iterate.widths
+    scales, natural = _local_scales(barrier, system, iterate, memory, estimate), iterate.widths
     if barrier.n_constraints:
         natural = natural_widths(barrier, estimate.rows, system.push_size(scales.unit))
         widths = _renewed_widths(iterate.widths, natural, barrier.split(estimate.rows)[1], memory)
@@ -118,10 +121,16 @@ def penalty_multiplier(barrier: Barrier, duals: Array, widths: Array) -> Array:
     return jnp.sum(barrier.split(duals)[1] * widths)
 
 
-def _local_scales(system: System, iterate: Iterate, memory: Memory, estimate: Estimate) -> Scales:
+def _local_scales(barrier: Barrier, system: System, iterate: Iterate, memory: Memory, estimate: Estimate) -> Scales:
     slopes, curvature = estimate.measures.slopes, estimate.measures.curvature
     least_change = jnp.abs(estimate.value) + iterate.epigraph_slack + estimate.measures.gap
     unit = units(iterate.x, memory.start, slopes, curvature, least_change)
+    if barrier.problem.cones.mirrors[FUN] is not None:
+        # An amplitude enters a fit linearly, and may be decades off. Unless it is free to make up
+        # for that, the shape of the curve does, and is led astray.
+        is_amplitude = (curvature == 0) & (slopes > 0) & jnp.any(curvature > 0)
+        free = jnp.maximum(unit, _AMPLITUDE * jnp.abs(estimate.value) / slopes)
+        unit = jnp.where(is_amplitude, free, unit)
     stiffness = (system.hessian_product_size(unit) + slopes) / unit
     slope, variation = jnp.sum(slopes * unit), jnp.sum(stiffness * unit * unit)
     over_one = jnp.sum(slopes + curvature)

@@ -1,0 +1,123 @@
+"""The function has the last word: a look along the direction in which the model knows least.
+
+The certificate's model is right only nearby. In a narrow valley it can be level while F falls
+further on, often many decades away, as where two large parameters cancel. A step that far misses
+the valley's floor, and F rises. The Lagrangian does not feel such a miss to first order, so its
+fall is the *lead* that the driver then follows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kkt.protocol import Factor
+from .._linalg import staging
+from .._linalg.batches import replaced_if
+from .._linalg.products import probe
+from .._model.problem import Problem
+from .verdict import Assessment
+
+# The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
+_OPEN = 0.25
+# A shift brings K's eigenvalues together, so it takes this many iterations to part them.
+_SHIFTED_ITERATIONS = 8
+# Each length is this many times the last. The first is at most this share of the size of x.
+_GROWTH, _FIRST_LENGTH = 6, 0.1
+# The Lagrangian feels a miss of the floor to second order, which this share of F's rise pays for.
+_MISS = 1e-3
+# A ray ends once the Lagrangian has changed by this share of F.
+_NOTABLE = 0.3
+# Rays are straight, or follow a power law, or follow it on from infinity with the other sign.
+_STRAIGHT, _POWER_LAW, _BEYOND_INFINITY = _SHAPES = range(3)
+
+
+class _Scan(NamedTuple):
+    ray: Array  # each shape has two, one for each sign
+    length: Array
+    best_x: Array
+    best_merit: Array
+    evaluations: Array
+
+
+def find_lead(
+    problem: Problem,
+    point: Assessment,
+    factor: Factor,
+    sizes: Array,
+    row_scales: Array,
+    is_wanted: Array,
+    is_shifted: Array,
+) -> tuple[Array, Array]:
+    """A point from which F may go lower, or NaN, and the evaluations that it took to find.
+
+    Args:
+        problem: With the rows of `point`.
+        point: With its improved multipliers.
+        factor: Of the certificate's K.
+        sizes: Of the variables.
+        row_scales: The sizes of the rows' terms.
+        is_wanted: Whether to look at all.
+        is_shifted: Whether K holds curvature that the problem lacks.
+    """
+    x, z, delta = point.x, point.multipliers, problem.tol * point.scale
+    most = jnp.where(is_shifted, _SHIFTED_ITERATIONS, 1) * is_wanted
+
+    def iterate(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Inverse iteration. `reach` is the move over which the model rises by delta."""
+        force = jnp.sqrt(delta) * last[1] / sizes
+        move = factor.solve(force, jnp.zeros(1, x.dtype), jnp.zeros_like(z))
+        longest = jnp.max(jnp.abs(move.x) / sizes)
+        return last[0] + 1, move.x / sizes / longest, longest * jnp.sqrt(delta / move.energy)
+
+    first = jnp.int32(0), probe(x.size, x.dtype), jnp.zeros_like(delta)
+    _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
+    is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
+    given = weakest * sizes, jnp.fmin(reach, _FIRST_LENGTH)
+    scan = lambda given: _scan(problem, point, row_scales, *given)
+    return replaced_if(is_open, scan, given, (jnp.full_like(x, jnp.nan), jnp.int32(0)))
+
+
+def _scan(
+    problem: Problem, point: Assessment, row_scales: Array, direction: Array, first: Array
+) -> tuple[Array, Array]:
+    x, z, size = point.x, point.multipliers, jnp.abs(point.value)
+    delta, count = problem.tol * point.scale, problem.n_components
+    powers = jnp.where(x == 0, 0, direction / x)
+    powers /= jnp.max(jnp.abs(powers))
+    signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
+
+    def merit(trial: Array) -> Array:
+        """The most that the floor near `trial` is likely to lie above F."""
+        rows = problem.trial_rows(trial)
+        weighted = lambda rows: jnp.sum(jnp.where(z == 0, 0, z * rows))
+        change = weighted(rows - point.rows)
+        rounding = weighted(jnp.sign(z) * (problem.eps * jnp.abs(rows) + problem.rounding(trial)))
+        miss = _MISS * (jnp.max(rows[:count]) - point.value - change)
+        if rows.size > count:
+            _, c, h = problem.split(rows / row_scales)
+            miss += size * jnp.max(jnp.concatenate([c, jnp.abs(h)]), initial=0)
+        return change + 2 * rounding + jnp.maximum(miss, 0)
+
+    def try_next(old: _Scan) -> _Scan:
+        shape, sign = old.ray // 2, (1 - 2 * (old.ray % 2)).astype(x.dtype)
+        curved = x * jnp.exp(sign * powers * jnp.log1p(old.length))
+        curved *= jnp.where(shape == _BEYOND_INFINITY, signs_beyond, 1)
+        straight = x + sign * old.length * direction
+        trial = problem.clip(jnp.where(shape == _STRAIGHT, straight, curved))
+        found = merit(trial)
+        goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length * problem.eps < 1)
+        is_best = found < old.best_merit
+        return _Scan(
+            ray=old.ray + ~goes_on,
+            length=jnp.where(goes_on, _GROWTH * old.length, first),
+            best_x=jnp.where(is_best, trial, old.best_x),
+            best_merit=jnp.where(is_best, found, old.best_merit),
+            evaluations=old.evaluations + 1,
+        )
+
+    # The point's own merit is its allowance for rounding, of which a lead must win half.
+    needed = (delta - problem.tol * size) / 4 - problem.tol * size
+    start = _Scan(jnp.int32(0), first, jnp.full_like(x, jnp.nan), needed, jnp.int32(0))
+    last = staging.while_loop(lambda scan: scan.ray < 2 * len(_SHAPES), try_next, start)
+    return last.best_x, last.evaluations
