@@ -129,10 +129,12 @@ class _SoftenedVerdict(ExactVerdict):
         error = point.error + _bias(view, point.rows, exact, point.multipliers) / point.scale
         # Across a kink the curvature is 1 / width, which makes any slope look harmless to F.
         holds = (error <= tol) & (seen.error <= _FIRST_ORDER * tol)
+        violation = view.violation(x, exact)
         return point._replace(
             rows=exact,
             value=view.highest(x, exact),
-            violation=view.violation(x, exact),
+            violation=violation,
+            zero=jnp.where(violation <= point.violation, point.zero, jnp.nan),
             error=error,
             is_optimal=point.is_optimal & holds,
         ), spent

@@ -15,7 +15,7 @@ from .._methods.protocol import Method, checked_step
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._optimality.estimate import Estimate, estimate
-from .._optimality.measures import smallest_slack
+from .._optimality.measures import rounding_of_zero, smallest_slack
 from .._optimality.report import Report
 from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, blank, first_of
 from .._status import RUNNING, Status
@@ -145,14 +145,14 @@ def solve_finite(
         last = jnp.where(ending.status == Status.CONVERGED, account.steps, account.trail.value.size)
         account = account._replace(trail=_recorded(account.trail, last, point))
     softness = run.verdict.softness(ending.returned)
-    return Outcome(point._replace(lead=None), status, cause, account, softness)
+    return Outcome(point._replace(lead=None, zero=None), status, cause, account, softness)
 
 
 def _no_descent(run: _Run, problem: Problem, x: Array, account: Account) -> _Descent:
     no, count = jnp.array(False), run.method.chosen_count(problem)
     chosen = None if count is None else jnp.zeros(count, jnp.int32)
     multipliers = jnp.zeros(problem.restricted(chosen).n_rows, x.dtype)
-    point = blank(x, multipliers, x if run.verdict.takes_any_point else None)
+    point = blank(x, multipliers, is_exact=run.verdict.takes_any_point)
     unknown, evidence = point.value, run.verdict.no_evidence(point)
     nothing = Candidate(x, unknown, unknown, unknown, no, multipliers, chosen, evidence)
     ending = Ending(jnp.int32(RUNNING), nothing, nothing, no)
@@ -229,6 +229,9 @@ def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
     )
     # Rounding can keep the estimate from settling, so the point of a stall gets a verdict too.
     enough = jnp.where(status == Status.STALLED, jnp.sqrt(tol), tol)
+    is_promising = point.error <= enough
+    if run.verdict.takes_any_point and (is_nonnegative := problem.is_nonnegative) is not False:
+        is_promising |= is_nonnegative & (point.value <= rounding_of_zero(problem, point.noise))
     may_be_minimum = ~jnp.asarray(report.saddle)
     if run.verbose:
         print_step(
@@ -241,7 +244,7 @@ def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
         best=select(keep, latest, carry.best),
         progress=progress,
         status=status,
-        is_promising=(point.error <= enough) & may_be_minimum,
+        is_promising=is_promising & may_be_minimum,
         is_vanishing=is_vanishing & may_be_minimum & run.verdict.takes_any_point,
         account=Account(steps, carry.account.evaluations + spent, trail),
         refusals=carry.refusals,
@@ -273,21 +276,26 @@ def _judge(run: _Run, problem: Problem, carry: _Carry) -> _Judged:
     seen = select(is_last, carry.best, carry.latest)
     if run.verdict.takes_any_point:
         seen = seen._replace(x=jnp.where(is_limit, _limit(problem, seen.x, run.negligible), seen.x))
-    is_crawling = carry.is_promising & (carry.refusals >= _REFUSALS) & ~run.is_resumed
+    is_crawling = carry.is_promising & (carry.refusals >= _REFUSALS)
     point, spent = run.verdict.assess(problem, seen, has_failed | is_crawling)
 
     is_optimal = point.is_optimal & jnp.where(
         is_limit, point.value <= seen.value + tol * point.scale, seen.error <= jnp.sqrt(tol)
     )
-    status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
-    if point.lead is not None:
-        is_interrupted = is_crawling & (status == RUNNING) & ~jnp.isnan(point.lead[0])
-        status = first_of({Status.MAX_STEPS: is_interrupted}, status)
-        is_last |= is_interrupted
     point = point._replace(
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),
     )
+    if point.zero is not None and (is_nonnegative := problem.is_nonnegative) is not False:
+        is_zero = is_nonnegative & (has_failed | is_crawling) & (point.value <= point.zero)
+        scale = jnp.maximum(point.scale, point.zero / tol)
+        at_zero = point._replace(scale=scale, error=jnp.minimum(point.value / scale, tol))
+        point, is_optimal = select(is_zero & ~is_optimal, at_zero, point), is_optimal | is_zero
+    status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
+    if point.lead is not None:
+        is_interrupted = is_crawling & ~run.is_resumed & (status == RUNNING) & ~jnp.isnan(point.lead[0])
+        status = first_of({Status.MAX_STEPS: is_interrupted}, status)
+        is_last |= is_interrupted
     no, account = jnp.array(False), carry.account.charged(spent)
     carry = carry._replace(refusals=carry.refusals + carry.is_promising)
     carry = carry._replace(status=status, is_promising=no, is_vanishing=no, account=account)

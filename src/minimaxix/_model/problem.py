@@ -140,6 +140,13 @@ class Problem:
         """Whether a function may lack a derivative where a variable is zero."""
         return self.uses("sqrt", "cbrt", "pow")
 
+    @property
+    def is_nonnegative(self) -> Array | bool:
+        """Whether F is known never to be negative, so that a zero of it is a minimum."""
+        if any(term.is_nonnegative for term in self.groups[FUN]):
+            return True
+        return self.cones.mirrors[FUN] is not None and jnp.any(self.cones.is_absolute()[FUN])
+
     def with_terms(self, terms: Iterable[Term]) -> "Problem":
         new = iter(terms)
         return replace(self, groups=tuple(tuple(next(new) for _ in old) for old in self.groups))

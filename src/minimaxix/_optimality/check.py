@@ -31,6 +31,7 @@ from .measures import (
     distances_to_bounds,
     infeasibility,
     measure,
+    rounding_of_zero,
     sizes,
     smallest_slack,
     tolerated_violations,
@@ -137,10 +138,13 @@ def certify(
         near = sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
         given = near, row_scales, is_wanted & factor.is_definite, old.is_lenient
         lead, trials = find_lead(problem, point, factor, *given)
-        point = point._replace(lead=lead)
 
         has_lost_pivot, worst_kept = _pivots(factor.errors)
         data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
+        data += at.curved_noise / problem.eps
+        zero = _NOISE_ALLOWANCE * at.noise + rounding_of_zero(problem, problem.eps * data)
+        zero = jnp.where((outside <= tol) & (at.noise <= tol * data), zero, jnp.nan)
+        point = point._replace(lead=lead, zero=zero)
         is_zero = jnp.abs(at.value) <= at.noise
         is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
         is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero
@@ -166,7 +170,7 @@ def certify(
             pressing=active & (jnp.abs(z) > tol * reference),
         )
 
-    no, point = jnp.array(False), blank(x, multipliers, x)
+    no, point = jnp.array(False), blank(x, multipliers, is_exact=True)
     first = _Pass(point, jnp.int32(0), jnp.int32(0), no, no, no, ~problem.live, point.active)
     last = staging.while_loop(lambda state: ~state.is_done, one_pass, first)
     return last.point, last.number + Evaluations(values=last.trials).packed()

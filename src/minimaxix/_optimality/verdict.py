@@ -39,12 +39,13 @@ class Assessment(NamedTuple):
     is_optimal: Array
     cause: Array  # of its not being so, where one is known
     lead: Array | None = None  # a point from which F may go lower, or NaN
+    zero: Array | None = None  # up to this, F counts as zero; NaN unless the point is feasible
 
 
-def blank(x: Array, multipliers: Array, lead: Array | None = None) -> Assessment:
+def blank(x: Array, multipliers: Array, is_exact: bool = False) -> Assessment:
     unknown, active = jnp.full((), jnp.nan, x.dtype), jnp.zeros(multipliers.shape, bool)
-    nothing = active, jnp.array(False), jnp.int32(Cause.NONE)
-    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing, lead)  # type: ignore[call-arg]
+    nothing = active, jnp.array(False), jnp.int32(Cause.NONE), *((x, unknown) if is_exact else ())
+    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing)  # type: ignore[call-arg]
 
 
 class Verdict(ABC):

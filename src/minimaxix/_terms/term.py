@@ -45,6 +45,11 @@ class Term(ABC):
     def size(self) -> int:
         return self.layout.size
 
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether its largest output is known never to be negative."""
+        return False
+
     def __call__(self, x: Array) -> Array:
         return flatten(self.leaves(x), x.dtype)
 

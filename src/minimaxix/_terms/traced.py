@@ -9,6 +9,7 @@ from jax import Array
 
 from .._tracing.program import Layout, Program, trace
 from .._tracing.selection import select
+from .._tracing.signs import has_nonnegative_output
 from .derivatives import highest_order
 from .term import Rewrite, Term
 
@@ -32,6 +33,10 @@ class Traced(Term):
     @property
     def programs(self) -> tuple[Program, ...]:
         return (self.program,)
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return has_nonnegative_output(self.program.jaxpr)
 
     def leaves(self, x: Array) -> list[Array]:
         program, constants = self._to_run(x)

@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._linalg.stacks import join
 from ..._linalg.trees import select
+from ..._model.problem import Problem
 from .newton import Direction, NewtonSystem
 from .scaling import Scaled
 
@@ -36,9 +37,9 @@ def no_correction(like: Direction) -> Correction:
 
 
 def corrected(
-    newton: NewtonSystem, point: Scaled, old: Correction, step: Direction, rows: Array
+    problem: Problem, newton: NewtonSystem, point: Scaled, old: Correction, step: Direction, x: Array, rows: Array
 ) -> tuple[Correction, Array]:
-    """The next correction of a `step` that led to `rows`, and whether it is worth a trial."""
+    """The next correction of a `step` that led to x and `rows`, and whether it is worth a trial."""
     widths = point.iterate.widths
     of_levels = jnp.full(rows.size - widths.size, step.levels[0]), widths * step.levels[-1]
     predicted = join(of_levels) - step.slacks[: rows.size]
@@ -48,4 +49,13 @@ def corrected(
     last = jnp.where(old.number == 0, square(step), old.change)
     is_worthwhile = (square(more) < _CONTRACTION**2 * last) & (old.number < _MOST)
     new = Correction(jax.tree.map(jnp.add, old.move, more), square(more), old.number + 1)
+    if point.scales.is_amplitude is not None:
+        amplitudes, weights = jnp.where(point.scales.is_amplitude, x, 0), newton.weights[: rows.size]
+        curve, error = problem.jacobian_product(x, amplitudes), rises[: rows.size]
+        overlap = jnp.sum(weights * curve * error)
+        factor = -overlap / jnp.sum(weights * curve * curve)
+        helps = -factor * overlap > _CONTRACTION * jnp.sum(weights * error * error)
+        helps &= old.number < _MOST
+        move = old.move._replace(x=old.move.x + factor * amplitudes)
+        new, is_worthwhile = select(helps, Correction(move, last, new.number), new), is_worthwhile | helps
     return select(is_worthwhile, new, no_correction(more)), is_worthwhile

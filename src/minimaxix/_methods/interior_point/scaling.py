@@ -33,6 +33,7 @@ class Scales(NamedTuple):
     stiffness: Array  # for each variable, the curvature that would match its slope
     variation: Array  # the change in F over a unit move, to second order
     least_variation: Array  # as in `Memory`
+    is_amplitude: Array | None  # in a fit, whether each variable enters linearly while others do not
 
     @property
     def weight(self) -> Array:
@@ -125,6 +126,7 @@ def _local_scales(barrier: Barrier, system: System, iterate: Iterate, memory: Me
     slopes, curvature = estimate.measures.slopes, estimate.measures.curvature
     least_change = jnp.abs(estimate.value) + iterate.epigraph_slack + estimate.measures.gap
     unit = units(iterate.x, memory.start, slopes, curvature, least_change)
+    is_amplitude = None
     if barrier.problem.cones.mirrors[FUN] is not None:
         # An amplitude enters a fit linearly, and may be decades off. Unless it is free to make up
         # for that, the shape of the curve does, and is led astray.
@@ -136,7 +138,7 @@ def _local_scales(barrier: Barrier, system: System, iterate: Iterate, memory: Me
     over_one = jnp.sum(slopes + curvature)
     # Constraints may need a far longer move than F does, so a move of 1 counts too.
     least = jnp.fmin(jnp.maximum(variation, over_one), memory.least_variation)
-    return Scales(unit, slope, stiffness, variation, least)
+    return Scales(unit, slope, stiffness, variation, least, is_amplitude)
 
 
 def _renewed_widths(old: Array, natural: Array, constraints: Array, memory: Memory) -> Array:
