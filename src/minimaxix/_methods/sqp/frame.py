@@ -43,6 +43,10 @@ class Frame:
         top = np.argmax(model.rows[: self.count])
         return float(np.linalg.norm(model.jacobian[top] * self.unit))
 
+    def stiffness(self, model: Model) -> float:
+        """A curvature that keeps a correction onto the active rows within a unit."""
+        return self.slope(model) + self.penalty * (model.rows.size > self.count)
+
     def extent(self, x: Floats) -> Floats:
         """The size of each variable, in its unit."""
         return np.maximum(1, np.abs(x) / self.unit)

@@ -55,9 +55,9 @@ class Iteration:
         if not last.allowed or last.ending == Ending(Status.STALLED, Cause.JACOBIAN):
             return None
         value = rows[:count].max() if last.infeasibility <= self._tol else np.inf
-        if oracle.lowest is not None:
-            if oracle.lowest[1][:count].max() < min(value, self._to_beat) - last.allowed:
-                return oracle.lowest[0]
+        wanted = min(value, self._to_beat) - last.allowed
+        if oracle.lowest is not None and oracle.lowest[1][:count].max() < wanted:
+            return oracle.lowest[0]
         # Variables that have all but vanished, but that F cannot do without, have a small size.
         small, merit = x * (np.abs(x) < _SHRUNK * self._differences.typical), self._frame.merit
         is_needed = merit(rows - jacobian @ small) > merit(rows) + last.allowed
@@ -135,6 +135,12 @@ class Iteration:
                     self._accept(found)
                     return None
                 ending = ending or (yield from self._repair(certificate))
+                if ending and (found := (yield from self._leave_plateau(certificate))):
+                    if not is_reported:
+                        yield self._unfinished(point)
+                    self._accept(found)
+                    self._secants.clear()
+                    return None
             else:
                 if not is_reported:
                     yield self._unfinished(point)
@@ -169,6 +175,11 @@ class Iteration:
         if not found and self._differences.noise.any() and here.infeasibility() > self._tol:
             return (yield from self._search.restore(certificate, here))
         return found
+
+    def _leave_plateau(self, certificate: Certificate) -> Asking[Model | None]:
+        if self._here.infeasibility() > self._tol:
+            return None
+        return (yield from self._search.off_plateau(certificate, self._here))
 
     def _unfinished(self, point: Point) -> Point:
         """Only a certified point may show an error within the tolerance."""

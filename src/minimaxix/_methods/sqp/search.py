@@ -8,6 +8,7 @@ from .curvature import Metric
 from .differences import CENTRAL, Differences
 from .frame import Frame
 from .oracle import Asking, Model
+from .plateaus import way_down
 from .probing import RADIUS
 from .subproblem import Step
 from .tolerances import Tolerances
@@ -74,6 +75,13 @@ class Search:
         found = yield from self.run(model, metric, step, noise, allowed)
         self._poor = 0
         return found
+
+    def off_plateau(self, certificate: Certificate, here: Tolerances) -> Asking[Model | None]:
+        """A lower point along a variable that has saturated."""
+        if (found := (yield from way_down(here, certificate))) is None:
+            return None
+        self.reopen()
+        return (yield from self._linearised(*found))
 
     def open_sides(self, here: Tolerances) -> Asking[np.ndarray]:
         """Whether each variable can fall a little, and rise a little, without a NaN or a jump.
@@ -187,8 +195,7 @@ class Search:
         """Both ways along `probe`, each with a correction back onto the active rows."""
         frame, shortest = self._frame, self._length(model, probe)
         wanted = frame.merit(model.rows) - allowed
-        stiffness = frame.slope(model) + frame.penalty * (model.rows.size > frame.count) + allowed
-        metric = Metric.uniform(model.x.size, stiffness)
+        metric = Metric.uniform(model.x.size, frame.stiffness(model) + allowed)
         for length in np.unique(np.geomspace(shortest, max(RADIUS, shortest), _DOWNHILL_LENGTHS))[
             ::-1
         ]:
