@@ -21,6 +21,9 @@ _MOST_TRIALS = 40  # a failed trial about halves the radius or more, so these sp
 # After this many poor trials in a row the model is audited: soon at first, and then more rarely.
 _FIRST_PATIENCE, _PATIENCE = 2, 5
 _DOWNHILL_LENGTHS = 5  # lengths at which a direction of negative curvature is tried
+_BEND = 0.5  # a correction beyond this share of the step is another step, with other errors
+_CONTRACTION = 0.5  # corrections that leave more of the shortfall are slower than a shorter step
+_MOST_CORRECTIONS = 8  # of one trial: each costs an evaluation, and gains about a digit
 _JUMP = 100  # a change of this many times what a smooth model explains may be a jump
 
 
@@ -158,6 +161,7 @@ class Search:
         costs n evaluations, up to n more follow for as long as they pay (Madsen 1975).
         """
         frame, best, base = self._frame, (x, rows), model
+        trial = best
         now, predicted = frame.merit(model.rows), _predicted(step, metric)
         ratio, radius = (now - frame.merit(rows)) / predicted, self._length(model, step.d)
         count = x.size if frame.oracle.differenced.any() else int(ratio <= _POOR)
@@ -181,7 +185,34 @@ class Search:
             if not ratio > _FAIR:
                 break
             radius = max(radius, self._length(base, more.d))
+        if now - frame.merit(best[1]) <= _GOOD * predicted:
+            bent = yield from self._bent(model, metric, step, *trial, allowed)
+            return min(best, bent, key=lambda found: frame.merit(found[1]))
         return best
+
+    def _bent(
+        self, model: Model, metric: Metric, step: Step, x: Floats, rows: Floats, allowed: float
+    ) -> Asking[tuple[Floats, Floats]]:
+        """The trial point, brought back to the floor of a curved valley.
+
+        This is Fletcher's second-order correction, repeated for as long as it converges. Each gains
+        an order in the step's length, and in a narrow valley one order is not enough.
+        """
+        frame, predicted = self._frame, _predicted(step, metric)
+        now, length = frame.merit(model.rows), self._length(model, step.d)
+        shortfall = lambda rows: frame.merit(rows) - now + predicted
+        for _ in range(_MOST_CORRECTIONS):
+            shifted = model._replace(rows=rows - model.jacobian @ (x - model.x))
+            new = frame.solve(shifted, metric, self.radius, NEGLIGIBLE * allowed)
+            is_correction = self._length(model, new.d - step.d) < _BEND * length
+            if not (is_correction and shortfall(shifted.rows) - new.decrease < _GOOD * predicted):
+                break
+            before, there = shortfall(rows), frame.moved(model.x, new.d)
+            if (after := shortfall(found := (yield from frame.oracle.rows(there)))) < before:
+                x, rows = there, found
+            if not _GOOD * predicted < after < _CONTRACTION * before:
+                break
+        return x, rows
 
     def _updated(self, old: Model, metric: Metric, x: Floats, rows: Floats, factor: int) -> Model:
         """Broyden's update along the step. Across it, the metric says how the gradient turns."""
