@@ -142,14 +142,16 @@ class Differences:
         self._factors, self._is_calibrated = np.minimum(self._factors, 1), False
         return True
 
-    def first_falls(self, model: Model, weights: Floats) -> Asking[Floats]:
+    def first_falls(self, model: Model, weights: Floats) -> Asking[tuple[Floats, float]]:
         """For each variable that has left the rows unchanged, how far they fall once they respond.
 
-        A smooth function's first response is a tiny one. Rounded inputs and outputs jump.
+        A smooth function's first response is a tiny one. Rounded inputs and outputs jump. The
+        second result is the largest fall that the rise of other rows does not make up for.
         """
         x, wanted, falls = model.x, self._oracle.differenced, np.zeros(model.x.size)
+        net = 0.0
         if not (weights := weights * wanted).any():
-            return falls
+            return falls, net
         is_component = (np.arange(wanted.size) < self._oracle.count) & wanted
         noise = _RESOLVED * weights @ self.rounding(model)
         is_flat = ~model.jacobian[is_component].any(axis=0) & is_component.any()
@@ -164,8 +166,8 @@ class Differences:
                 point = self._within(point.astype(self._oracle.dtype).astype(float))
                 change = (yield from self._oracle.rows(point)) - model.rows
             if (fall := np.maximum(-change, 0) @ flat_weights) > noise:
-                falls[j] = max(falls[j], fall)
-        return falls
+                falls[j], net = max(falls[j], fall), max(net, -change @ flat_weights)
+        return falls, net
 
     def widen(self, x: Floats, suspects: np.ndarray) -> bool:
         """Give up the size of a start that was only meant as zero. True if there was one."""

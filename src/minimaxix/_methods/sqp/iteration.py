@@ -248,7 +248,7 @@ class Iteration:
         here, is_feasible = self._here, self._here.infeasibility() <= self._tol
         # A violation counts even where the penalty is still too low to show it.
         pressing = weights if is_feasible else (here.excess() > 0).astype(float)
-        falls = yield from differences.first_falls(self._model, pressing)
+        falls, net_fall = yield from differences.first_falls(self._model, pressing)
         # One that no change of x by its own size would touch casts doubt on that size.
         is_remote = not is_feasible and here.row_scale(pressing) < self._tol * here.excess().sum()
         if differences.widen(self._model.x, (falls > 0) | is_remote):
@@ -256,12 +256,14 @@ class Iteration:
             self._begin()
             return None
         noise, allowed = here.noise() + here.zero(), here.allowed()
-        is_terraced = is_feasible and bool(falls.max() > allowed)
+        is_terraced = is_feasible and bool(net_fall > allowed)
         arguments = self._model, metric, step, test.error, noise, allowed
         certificate = yield from certify(frame, differences, *arguments)
         found = certificate.measurement
         found = found._replace(is_terraced=found.is_terraced or is_terraced)
-        if (found.is_terraced or not found.is_smooth) and (yield from self._measure_noise()):
+        is_rough = found.is_terraced or not found.is_smooth
+        is_rough |= is_feasible and bool(falls.max() > allowed)
+        if is_rough and (yield from self._measure_noise()):
             return None
         return certificate._replace(measurement=found)
 
