@@ -25,6 +25,7 @@ _TABLE = 8
 _SPACING = 1e-6  # of the table: a smooth function departs from a parabola by its cube
 _PARABOLA, _QUARTIC = 3, 5  # their coefficients
 _BETTER_FIT = 10  # on pure noise, a quartic beats a parabola by this in only 1 table of 2000
+_LONE_JUMP = 30  # and a parabola with one jump beats it by this in only 1 table of 200 000
 _JITTER_DIVISOR = 3  # nodes move by up to a third of their spacing, and so keep their order
 # The best relative step is this root of the relative noise: it balances noise against truncation
 # in a forward difference, a central one, and a difference of differences.
@@ -120,6 +121,8 @@ class Differences:
             if attempt:  # a widened table may show the function's own shape, which is no noise
                 closer = _deviation(nodes, table, _QUARTIC)
                 deviation = np.where(_BETTER_FIT * closer < deviation, closer, deviation)
+            beside = _deviation_beside_jump(nodes, table)
+            deviation = np.where(_LONE_JUMP * beside < deviation, beside, deviation)
             # A row that stays constant, or only starts to rise far away, has shown no noise.
             responds = is_flat & ~_is_flat(table)
             found[responds], is_flat = 2 * deviation[responds], is_flat & ~responds
@@ -290,6 +293,17 @@ def _deviation(nodes: Floats, table: Floats, coefficients: int) -> Floats:
     basis, changes = np.linalg.qr(np.vander(nodes, coefficients))[0], table - table[0]
     residuals = changes - basis @ (basis.T @ changes)
     return np.linalg.norm(residuals, axis=0) / np.sqrt(nodes.size - coefficients)
+
+
+def _deviation_beside_jump(nodes: Floats, table: Floats) -> Floats:
+    """The same about a parabola with one jump. Noise shows in every interval, and a jump in one."""
+    deviations = []
+    for gap in range(1, nodes.size):
+        is_after = np.arange(nodes.size) >= gap
+        basis = np.linalg.qr(np.column_stack([np.vander(nodes, _PARABOLA), is_after]))[0]
+        changes = table - table[gap * is_after]  # or the jump's own rounding would pass for noise
+        deviations.append(np.linalg.norm(changes - basis @ (basis.T @ changes), axis=0))
+    return np.min(deviations, axis=0) / np.sqrt(nodes.size - _PARABOLA - 1)
 
 
 def _is_flat(table: Floats) -> np.ndarray:

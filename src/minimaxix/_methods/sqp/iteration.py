@@ -315,6 +315,9 @@ class Iteration:
             return None
         if certificate.measurement.is_terraced:
             return Ending(Status.FLAT)
+        if certificate.measurement.has_jump:
+            self._search.met_edge = True
+            return Ending(Status.STALLED, Cause.EDGE)
         if self._is_suspect:
             return Ending(Status.STALLED, Cause.JACOBIAN)
         if not certificate.measurement.is_smooth:

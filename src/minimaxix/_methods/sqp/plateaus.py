@@ -61,7 +61,8 @@ def _first_fall(
             return found
         if share == 1 and here.weights @ np.abs(rows - model.rows) <= expected:
             return None
-        is_level = abs(change) <= allowed and share < 1
+        # A fall too slight to survive the balancing is only the first sign of a slope further on.
+        is_level = -_SURPRISE * allowed <= change <= allowed and share < 1
         level, beyond = (share, beyond) if is_level else (level, share)
         share = (level + beyond) / 2
     return None

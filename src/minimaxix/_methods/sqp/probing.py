@@ -42,6 +42,7 @@ class Measurement(NamedTuple):
         is_complete: Whether the probes span all the tangents.
         is_smooth: False if a nearer point contradicts the curvature.
         is_terraced: A probe found no change at all, where a longer one found a jump.
+        has_jump: A second difference stayed large however short its probe, so it is no curvature.
     """
 
     steps: Floats
@@ -51,6 +52,7 @@ class Measurement(NamedTuple):
     is_complete: bool
     is_smooth: bool
     is_terraced: bool = False
+    has_jump: bool = False
 
 
 class _Probe(NamedTuple):
@@ -88,9 +90,13 @@ class Prober:
     def measure(self, metric: Metric, differences: Differences) -> Asking[Measurement]:
         dimension = self._free.sum() - len(self._normals)
         if dimension and (dimension > _ALL_DIRECTIONS or not self._frame.oracle.differenced.any()):
-            return (yield from self._by_gradients(metric, differences, dimension))
-        is_noisy = bool(differences.noise.any()) and self._target > self._allowed
-        return (yield from self._by_values(metric, dimension, is_noisy))
+            found = yield from self._by_gradients(metric, differences, dimension)
+        else:
+            is_noisy = bool(differences.noise.any()) and self._target > self._allowed
+            found = yield from self._by_values(metric, dimension, is_noisy)
+        largest = np.abs(found.curvature.diagonal()).max(initial=0)
+        has_jump = bool(largest > self._target * _WINDOW[1])
+        return found._replace(is_smooth=found.is_smooth and not has_jump, has_jump=has_jump)
 
     def _by_values(self, metric: Metric, dimension: int, is_noisy: bool) -> Asking[Measurement]:
         """Gram-Schmidt in the measured curvature, so that a valley gets a probe of its own."""
