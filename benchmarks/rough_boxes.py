@@ -29,7 +29,7 @@ class Box(NamedTuple):
     simulate: Callable
     x0: np.ndarray
     optimum: float
-    rounding: float  # of F at the optimum
+    size: float  # of the terms that are rounded in F at the optimum
     least_nearby: Callable | None = None  # where there may be other local minima
     bounds: tuple[float, float] = (-np.inf, np.inf)
     absolute: bool = False
@@ -97,7 +97,7 @@ def fitted(rng, shape):
 
     least = lambda p: min(_best_line(shape(p[1] * factor * t), y) for factor in NEARBY_RATES)
     x0 = rng.uniform(0.5, 2, VARIABLES) * [1, 1, rng.integers(2)]
-    return Box(errors, x0, noise, np.finfo(float).eps * 2 * y.max(), least, absolute=True)
+    return Box(errors, x0, noise, 2 * y.max(), least, absolute=True)
 
 
 def _best_line(u, y):
@@ -132,10 +132,11 @@ def outcome(box, x, status):
     """One of `OUTCOMES`."""
     if status != mx.Status.CONVERGED:
         return "false" if status in (mx.Status.UNBOUNDED, mx.Status.INFEASIBLE) else "refused"
-    values = box.simulate(x := np.asarray(x))
+    dtype, x = x.dtype, np.asarray(x, float)
+    values = box.simulate(x)
     value = np.max(np.abs(values) if box.absolute else values)
-    accuracy = TOLERANCES * mx.QuasiNewton().default_tol(x.dtype)
-    lowered = value * (1 - accuracy) - ROUNDINGS * box.rounding
+    accuracy = TOLERANCES * mx.QuasiNewton().default_tol(dtype)
+    lowered = value * (1 - accuracy) - ROUNDINGS * float(np.finfo(dtype).eps) * box.size
     if lowered <= box.optimum:
         return "solved"
     is_local = box.least_nearby is not None and lowered <= box.least_nearby(x)

@@ -25,6 +25,8 @@ _WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
 _NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
 _FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
 _SHRUNK = 1e-3  # a variable below this share of its size at the start may have a size of its own
+# Differences have half the digits, so probes that find this share of a curvature have found none.
+_UNCONFIRMED = np.finfo(float).eps ** 0.5
 _MUCH_NOISIER = 1000  # noise that grows by this factor voids what was learnt from differences
 # Infeasibility is declared once F is `tol` of the penalty term. Two raises by this power of `tol`
 # get there from a term as large as F.
@@ -63,7 +65,10 @@ class Iteration:
         is_needed = merit(rows - jacobian @ small) > merit(rows) + last.allowed
         is_doubtful = last.ending != Ending(Status.CONVERGED) or abs(value) <= last.allowed
         is_new = value < self._to_beat - last.allowed
-        return x if is_doubtful and is_new and is_needed else None
+        # Curvature that no probe has confirmed, as from a jump, must not make F pass for zero.
+        confirmed = self._here.row_scale(self._weights()) + self._probed
+        is_inflated = abs(value) <= last.allowed and _UNCONFIRMED * self._curvature_term > confirmed
+        return x if is_new and ((is_doubtful and is_needed) or is_inflated) else None
 
     def _from(self, x: Floats) -> Asking[Point]:
         """Iterate with the sizes of `x`, and nothing else known. The last point is returned."""
@@ -72,6 +77,7 @@ class Iteration:
         self._measured_at = np.nan  # the merit where the noise was last measured
         self._refuted_at: Floats | None = None  # where a search last refuted noisy probes
         self._is_suspect, self._curvature_term = False, 0.0
+        self._probed = np.inf  # the largest curvature that the latest probes found
         self._useless = self._idle = self._short = 0  # how many audits or steps in a row were so
         rows = yield from oracle.rows(x)
         model = Model(x, rows, np.zeros((rows.size, x.size)))
@@ -260,6 +266,8 @@ class Iteration:
         arguments = self._model, metric, step, test.error, noise, allowed
         certificate = yield from certify(frame, differences, *arguments)
         found = certificate.measurement
+        each = np.abs(found.curvature.diagonal()) / np.sum(found.steps**2, axis=1)
+        self._probed = 0.0 if found.has_jump else float(each.max(initial=0))
         found = found._replace(is_terraced=found.is_terraced or is_terraced)
         is_rough = found.is_terraced or not found.is_smooth
         is_rough |= is_feasible and bool(falls.max() > allowed)

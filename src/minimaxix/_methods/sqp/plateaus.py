@@ -17,14 +17,17 @@ from .tolerances import Tolerances
 _SURPRISE = 10  # a change of this many times the model's is more than a higher-order term
 # Enough to find a slope a thousandth as wide as the plateau before it. Each costs an evaluation.
 _MOST_HALVINGS = 10
+_WALL_POINTS = 3  # two rises can have a parabola's ratio by chance
 
 
 def way_down(here: Tolerances, certificate: Certificate) -> Asking[tuple[Floats, Floats] | None]:
     """A point beyond a plateau that is lower by more than is allowed, and its rows."""
     frame, model, allowed = here.frame, certificate.model, here.allowed()
     extent = frame.extent(model.x)
-    responses = here.weights @ np.abs(model.jacobian) * frame.unit * extent
-    responses += certificate.metric.diagonal() * extent**2
+    slopes = np.abs(model.jacobian) * frame.unit * extent
+    # Where no row has a slope, a long probe's curvature may be the wall beyond a plateau.
+    is_sloped = np.max(np.abs(here.model.jacobian) * frame.unit * extent, axis=0) > allowed
+    responses = (here.weights @ slopes + certificate.metric.diagonal() * extent**2) * is_sloped
     # Halfway, in digits, between a change that does not matter and one as large as F.
     is_saturated = responses <= allowed / np.sqrt(here.tol)
     for direction in _directions(here, is_saturated):
@@ -52,7 +55,7 @@ def _first_fall(
     step = (frame.moved(model.x, step) - model.x) / frame.unit
     if not step.any():
         return None
-    level, beyond, share = 0.0, 1.0, 1.0
+    level, beyond, share, changes = 0.0, 1.0, 1.0, []
     for _ in range(1 + _MOST_HALVINGS):
         x = frame.moved(model.x, share * step)
         rows = yield from frame.oracle.rows(x)
@@ -61,11 +64,22 @@ def _first_fall(
             return found
         if share == 1 and here.weights @ np.abs(rows - model.rows) <= expected:
             return None
+        changes.append(change)
+        if not level and _is_wall(np.array(changes)):
+            return None
         # A fall too slight to survive the balancing is only the first sign of a slope further on.
         is_level = -_SURPRISE * allowed <= change <= allowed and share < 1
         level, beyond = (share, beyond) if is_level else (level, share)
         share = (level + beyond) / 2
     return None
+
+
+def _is_wall(rises: Floats) -> bool:
+    """Whether rises at halved distances shrink as a parabola's do, with no plateau before them."""
+    if rises.size < _WALL_POINTS or not np.all(rises > 0):
+        return False
+    orders = np.log2(rises[:-1] / rises[1:])[1 - _WALL_POINTS :]
+    return bool(np.all(np.abs(orders - 2) < 1))
 
 
 def _balanced(here: Tolerances, x: Floats, rows: Floats) -> Asking[tuple[Floats, Floats] | None]:
