@@ -1,4 +1,4 @@
-"""Calls of a NumPy function on the classic problems, beside SLSQP with differences."""
+"""Calls of a NumPy function on the classic problems, beside SLSQP; and rough black boxes."""
 
 from collections import Counter
 
@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, minimize
 import minimaxix as mx
 
 from . import judge
+from .rough_boxes import print_boxes
 from .tables import print_table
 
 
@@ -85,3 +86,4 @@ def main():
         f"\nWhere both solve it, the median of our calls over SLSQP's is {np.median(ratios):.2f}."
     )
     print_table("Calls", ["problem", "variables", "minimaxix", "SLSQP"], rows)
+    print_boxes()

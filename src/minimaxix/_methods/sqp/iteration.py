@@ -24,7 +24,7 @@ _MOST_IDLE = 3  # steps in a row that gain nothing, after which the point is jud
 _WAIT, _LEAST_TRUST = 10, NEGLIGIBLE
 _NEARBY = 100  # noise that was found holds until the merit has moved by this many times as much
 _FLATTER = 100  # the factor by which the assumed curvature falls after a step that found none
-_SHRUNK = 1e-3  # a variable below this share of its size at the start may have a size of its own
+_SHRUNK = 1e-3  # a variable that shrinks or grows by this ratio has a size of its own
 # Differences have half the digits, so probes that find this share of a curvature have found none.
 _UNCONFIRMED = np.finfo(float).eps ** 0.5
 _MUCH_NOISIER = 1000  # noise that grows by this factor voids what was learnt from differences
@@ -68,7 +68,10 @@ class Iteration:
         # Curvature that no probe has confirmed, as from a jump, must not make F pass for zero.
         confirmed = self._here.row_scale(self._weights()) + self._probed
         is_inflated = abs(value) <= last.allowed and _UNCONFIRMED * self._curvature_term > confirmed
-        return x if is_new and ((is_doubtful and is_needed) or is_inflated) else None
+        # Probes in units that x has outgrown are nearly parallel, and measure nothing across.
+        is_outgrown = _SHRUNK * self._frame.extent(x).max() > 1
+        is_stale = (is_doubtful and is_needed) or is_inflated or is_outgrown
+        return x if is_new and is_stale else None
 
     def _from(self, x: Floats) -> Asking[Point]:
         """Iterate with the sizes of `x`, and nothing else known. The last point is returned."""

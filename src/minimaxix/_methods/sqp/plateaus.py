@@ -63,7 +63,7 @@ def _first_fall(
         if change < -allowed and (found := (yield from _balanced(here, x, rows))):
             return found
         if share == 1 and here.weights @ np.abs(rows - model.rows) <= expected:
-            return None
+            return (yield from _further(here, step, change))
         changes.append(change)
         if not level and _is_wall(np.array(changes)):
             return None
@@ -72,6 +72,16 @@ def _first_fall(
         level, beyond = (share, beyond) if is_level else (level, share)
         share = (level + beyond) / 2
     return None
+
+
+def _further(here: Tolerances, step: Floats, change: float) -> Asking[tuple[Floats, Floats] | None]:
+    """Where a slight but steady fall would matter, if the start has understated a variable's size."""
+    linear = here.weights @ here.model.jacobian @ (here.frame.unit * step)
+    is_steady = abs(change - linear) < -change / _SURPRISE
+    if not (is_steady and _SURPRISE * here.noise() < -change <= here.allowed()):
+        return None
+    x = here.frame.moved(here.model.x, step * _SURPRISE * here.allowed() / -change)
+    return (yield from _balanced(here, x, (yield from here.frame.oracle.rows(x))))
 
 
 def _is_wall(rises: Floats) -> bool:
