@@ -1,4 +1,4 @@
-"""`QuasiNewton` on penalties, jumps, plateaus and SI units. Each optimum is known by construction."""
+"""`QuasiNewton` on penalties, jumps, plateaus and SI units. The optima are by construction."""
 
 import jax
 import numpy as np

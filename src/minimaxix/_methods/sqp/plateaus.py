@@ -50,7 +50,7 @@ def _directions(here: Tolerances, is_saturated: np.ndarray) -> list[Floats]:
 def _first_fall(
     here: Tolerances, step: Floats, expected: float
 ) -> Asking[tuple[Floats, Floats] | None]:
-    """Bisection between a share of `step` that leaves the Lagrangian level, and one that does not."""
+    """Bisection between a share of `step` that leaves the Lagrangian level, and one beyond."""
     frame, model, allowed = here.frame, here.model, here.allowed()
     step = (frame.moved(model.x, step) - model.x) / frame.unit
     if not step.any():
@@ -75,7 +75,7 @@ def _first_fall(
 
 
 def _further(here: Tolerances, step: Floats, change: float) -> Asking[tuple[Floats, Floats] | None]:
-    """Where a slight but steady fall would matter, if the start has understated a variable's size."""
+    """Where a slight but steady fall would matter, if the start has understated a size."""
     linear = here.weights @ here.model.jacobian @ (here.frame.unit * step)
     is_steady = abs(change - linear) < -change / _SURPRISE
     if not (is_steady and _SURPRISE * here.noise() < -change <= here.allowed()):
