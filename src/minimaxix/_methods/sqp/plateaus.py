@@ -59,7 +59,7 @@ def _first_fall(
     for _ in range(1 + _MOST_HALVINGS):
         x = frame.moved(model.x, share * step)
         rows = yield from frame.oracle.rows(x)
-        change = here.weights @ (rows - model.rows)
+        change = float(here.weights @ (rows - model.rows))
         if change < -allowed and (found := (yield from _balanced(here, x, rows))):
             return found
         if share == 1 and here.weights @ np.abs(rows - model.rows) <= expected:
