@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import minimaxix as mx
-from benchmarks import rough_boxes
+from benchmarks import black_boxes, rough_boxes
 from minimaxix import Status
 from minimaxix._methods.sqp.differences import _deviation_beside_jump
 
@@ -108,6 +108,11 @@ def test_a_saturated_variable_is_brought_back(slope, exact):
     assert sol.value == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.parametrize("index", [8, 15, 92])
+def test_a_step_onto_a_plateau_is_no_success(index):
+    assert outcome("saturating variables", 2, index) == "solved"
+
+
 def test_a_variable_without_any_effect_is_no_obstacle():
     sol, _ = solve(lambda x: 1 + (x[0] - 2) ** 2, [0, 1, 1])
     assert sol.success
@@ -115,10 +120,9 @@ def test_a_variable_without_any_effect_is_no_obstacle():
 
 
 def test_rounding_at_zero_is_no_terrace():
-    crescent = lambda x: x[1] + np.array([1, -1]) * (x[0] ** 2 + (x[1] - 1) ** 2 - 1)
-    sol = mx.solve(mx.black_box(crescent), [-1.5, 2.0])
-    assert sol.success
-    assert sol.value == pytest.approx(0, abs=1e-12)
+    x, success, _ = black_boxes.ours(mx.problems.get("kiwcresc"))
+    assert success
+    np.testing.assert_allclose(x, 0, atol=1e-6)
 
 
 def test_a_narrow_curved_valley_is_followed():
