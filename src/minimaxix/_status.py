@@ -82,6 +82,11 @@ _MESSAGES = {
     ),
 }
 
+ROUNDED = (
+    "Converged as far as the rounding or noise in F allows: it is within about {accuracy:.0e} of a"
+    " minimum, which is more than tol times its size."
+)
+
 _DOMAIN = " is NaN or infinite at x0. Start inside its domain, and keep x there with bounds."
 _MEETING = "This point lies on a kink, where eigenvalues or singular values meet."
 _DETAILS = {

@@ -33,9 +33,9 @@ def trace_function(
     name: str,
     function: Any,
     variables: Layout,
-    as_black_box: str,
     dtype: Any,
     args: tuple[Any, ...],
+    as_black_box: str = "mx.black_box(fun)",
     whole: Callable[[Any], Any] = lambda x: x,
 ) -> Trace:
     """Trace the argument called `name`. It gets `whole(x)`, for the x that `variables` lays out."""

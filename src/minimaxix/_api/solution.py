@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._model.evaluations import Evaluations
-from .._status import Cause, Status, explain
+from .._status import ROUNDED, Cause, Status, explain
 from .._terms.band import BandRecord, Worst
 
 # Added to a solution's cause if the call had `absolute`, which its message must then not advise.
@@ -92,6 +92,7 @@ class Solution:
     _cause: Array
     evaluations: Evaluations
     _bands: tuple[BandRecord, ...] = ()
+    _rounding: Array | float = 0.0  # the accuracy of a success, where rounding and not tol sets it
 
     @property
     def worst(self) -> tuple[Worst, ...]:
@@ -112,15 +113,19 @@ class Solution:
                 " grad and read it there, or use status."
             )
         status, cause = np.asarray(self.status), np.asarray(self._cause)
+        rounding = np.broadcast_to(self._rounding, status.shape)
 
-        def tell(status: int, code: int) -> str:
+        def tell(status: int, code: int, is_rounded: bool) -> str:
+            if is_rounded:
+                return ROUNDED.format(accuracy=rounding.max())
             had_absolute, cause = divmod(code, HAD_ABSOLUTE)
             faults = (band.fault_in_words() for band in self._bands if cause == Cause.TERM)
             return explain(status, cause, bool(had_absolute)) + "".join(faults)
 
         if status.ndim == 0:
-            return tell(int(status), int(cause))
-        counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True))
+            return tell(int(status), int(cause), bool(rounding > 0))
+        columns = (column.ravel().tolist() for column in (status, cause, rounding > 0))
+        counts = Counter(zip(*columns, strict=True))
         return "\n".join(f"{n} of {status.size}: {tell(*key)}" for key, n in counts.most_common())
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._driver import Outcome, Settings
 from .._host.call import Call
@@ -16,6 +16,8 @@ from .._methods.protocol import Method
 from .._methods.sqp import QuasiNewton
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
+from .._optimality.measures import smallest_slack
+from .._status import Status
 from .._terms.complex import from_pairs, to_pairs
 from .._terms.cones import FUN
 from .._terms.term import Searched
@@ -71,6 +73,9 @@ class Task:
         history = None
         if (trail := account.trail) is not None:
             history = History(*trail[:3], variables.unflatten(trail.x))
+        scale = lax.stop_gradient(point.scale)
+        is_rounded = (outcome.status == Status.CONVERGED) & (scale > 2 * jnp.abs(point.value))
+        is_rounded &= scale > smallest_slack(problem)  # less stands for an exact zero
         return Solution(
             x=variables.unflatten(x),
             components=self.forms[FUN].tree([term.result(x, f) for term, f, _, _ in groups[FUN]]),
@@ -96,6 +101,7 @@ class Task:
                 for name, (term, *own) in zip(form.names(len(group)), group, strict=True)
                 if isinstance(term, Searched)
             ),
+            _rounding=jnp.where(is_rounded, lax.stop_gradient(problem.tol) * scale, 0),
         )
 
 

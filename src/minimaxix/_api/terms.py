@@ -127,12 +127,12 @@ class Reader:
             cure = f"mx.solve({marked}, x0)" if name == "fun" else f"{name}={marked}"
             if place != name or isinstance(function, list | tuple):
                 cure = "mx.black_box(f) in place of each such function f of the list"
-            return trace(function, self.variables, cure, whole=self.whole), False
+            return trace(function, self.variables, as_black_box=cure, whole=self.whole), False
         t = np.zeros(t.shape, self.dtype)
         # t is traced as a variable whose key sorts first, so it comes right after the constants.
         call = lambda z, *args: function(self.whole(z["x"]), z["t"], *args)
         both = Layout.of({"t": t, "x": self.variables.zeros()})
-        found = trace(call, both, "mx.over(mx.black_box(fun), lower, upper)")
+        found = trace(call, both, as_black_box="mx.over(mx.black_box(fun), lower, upper)")
         program, constants = found.program, found.constants
         has_slope = not program.uses("pure_callback", "io_callback")
         has_slope = has_slope and highest_order(program, constants) == 2

@@ -166,7 +166,12 @@ def _goes_on(descent: _Descent) -> Array:
 
 def _descend(run: _Run, problem: Problem, is_cold: Array | None, old: _Descent) -> _Descent:
     """Run the method from `old.next_start`. The lower of the two endings stands."""
-    method, x, no, is_first = run.method, old.next_start, jnp.array(False), old.ending.status == RUNNING
+    method, x, no, is_first = (
+        run.method,
+        old.next_start,
+        jnp.array(False),
+        old.ending.status == RUNNING,
+    )
     given = lambda: method.init(problem, x)
     cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
     state = given() if is_cold is None else lax.cond(is_cold | ~is_first, cold, given)
@@ -187,11 +192,15 @@ def _descend(run: _Run, problem: Problem, is_cold: Array | None, old: _Descent) 
         return _judge(run, replace(problem, live=~old.is_final), carry)
 
     seen = old.ending.returned
-    carry = _Carry(state, seen, seen, no_progress(x.dtype), jnp.int32(RUNNING), no, no, account, jnp.int32(0))
+    carry = _Carry(
+        state, seen, seen, no_progress(x.dtype), jnp.int32(RUNNING), no, no, account, jnp.int32(0)
+    )
     first = _Judged(carry, old.point, seen, ~_goes_on(old))
     carry, point, returned, _ = lax.while_loop(lambda old: ~old.is_final, step_and_judge, first)
     method._finish(carry.state)
-    progress = carry.progress._replace(was_sloped=carry.progress.was_sloped | old.progress.was_sloped)
+    progress = carry.progress._replace(
+        was_sloped=carry.progress.was_sloped | old.progress.was_sloped
+    )
     ending = Ending(carry.status, returned, carry.latest, progress.was_sloped)
     if point.lead is None:
         return _Descent(point, ending, progress, carry.account, x)
@@ -231,7 +240,10 @@ def _advance(run: _Run, problem: Problem, carry: _Carry) -> _Carry:
     enough = jnp.where(status == Status.STALLED, jnp.sqrt(tol), tol)
     is_promising = point.error <= enough
     if run.verdict.takes_any_point and (is_nonnegative := problem.is_nonnegative) is not False:
-        is_promising |= is_nonnegative & (point.value <= rounding_of_zero(problem, point.noise))
+        is_near_zero = is_nonnegative & (point.value <= rounding_of_zero(problem, point.noise))
+        is_promising |= is_near_zero & (point.value > carry.best.value / 2)
+    if run.verdict.takes_any_point:
+        is_promising &= ~progress.is_noise_passing | (status != RUNNING)
     may_be_minimum = ~jnp.asarray(report.saddle)
     if run.verbose:
         print_step(
@@ -286,14 +298,16 @@ def _judge(run: _Run, problem: Problem, carry: _Carry) -> _Judged:
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),
     )
-    if point.zero is not None and (is_nonnegative := problem.is_nonnegative) is not False:
-        is_zero = is_nonnegative & (has_failed | is_crawling) & (point.value <= point.zero)
+    if point.zero is not None:
+        is_zero = (has_failed | is_crawling) & (point.value <= point.zero)
         scale = jnp.maximum(point.scale, point.zero / tol)
         at_zero = point._replace(scale=scale, error=jnp.minimum(point.value / scale, tol))
         point, is_optimal = select(is_zero & ~is_optimal, at_zero, point), is_optimal | is_zero
     status = jnp.where(is_optimal, jnp.int32(Status.CONVERGED), carry.status)
     if point.lead is not None:
-        is_interrupted = is_crawling & ~run.is_resumed & (status == RUNNING) & ~jnp.isnan(point.lead[0])
+        is_interrupted = (
+            is_crawling & ~run.is_resumed & (status == RUNNING) & ~jnp.isnan(point.lead[0])
+        )
         status = first_of({Status.MAX_STEPS: is_interrupted}, status)
         is_last |= is_interrupted
     no, account = jnp.array(False), carry.account.charged(spent)

@@ -164,7 +164,8 @@ def _ranked(
     second = select(is_void(old.second), start, old.second)
     best, second = select(is_void(old.best), (second, start), (old.best, second))
     beats = lambda other: ~is_refuted & (is_evidence | (is_finite & is_better(latest, other)))
-    return select(beats(best), (latest, best), (best, select(beats(second), latest, second)))
+    is_second = beats(second) | (is_finite & ~is_refuted & jnp.all(second.x == best.x))
+    return select(beats(best), (latest, best), (best, select(is_second, latest, second)))
 
 
 def _failure(

@@ -14,6 +14,8 @@ from .._status import RUNNING, Cause, Status
 
 # A step makes progress if it brings the least error or the violation below these shares of it.
 _ERROR_FALL, _VIOLATION_FALL = 0.9, 0.999
+# The rounding of F has settled if it changes by less than this factor in a step.
+_NOISE_CHANGE = 1.25
 # In each precision, a ratio to the start beyond what a choice of units accounts for.
 _FAR = {32: 1e12, 64: 1e24}
 # Below minus this power of the largest number, the next step of F might overflow.
@@ -31,11 +33,13 @@ class Progress(NamedTuple):
     least_error: Array
     idle: Array  # steps in a row without progress
     was_sloped: Array
+    last_noise: Array
+    is_noise_passing: Array  # whether rounding limits the accuracy, and has not settled
 
 
 def no_progress(dtype: Any) -> Progress:
-    unknown = jnp.full((), jnp.nan, dtype)
-    return Progress(unknown, unknown, unknown, unknown, jnp.int32(0), jnp.array(False))
+    unknown, no = jnp.full((), jnp.nan, dtype), jnp.array(False)
+    return Progress(unknown, unknown, unknown, unknown, jnp.int32(0), no, unknown, no)
 
 
 @staging.inlined
@@ -43,6 +47,11 @@ def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
     change = jnp.abs(point.value - old.last_value)
     moving = change > point.noise + problem.tol * point.scale
     moving |= point.error < _ERROR_FALL * old.least_error
+    # Rounding that comes of terms which cancel for a few steps is no excuse.
+    is_noisy = point.noise > problem.tol * jnp.abs(point.value)
+    has_fallen = is_noisy & (_NOISE_CHANGE * point.noise < old.last_noise)
+    has_risen = is_noisy & (point.noise > _NOISE_CHANGE * old.last_noise)
+    moving |= has_fallen
     if problem.is_constrained:
         is_nearer = point.violation < _VIOLATION_FALL * old.last_violation
         moving |= (point.infeasibility > problem.tol) & is_nearer
@@ -53,6 +62,8 @@ def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
         least_error=jnp.fmin(point.error, old.least_error),
         idle=jnp.where(moving, 0, old.idle + 1),
         was_sloped=old.was_sloped | point.is_sloped,
+        last_noise=point.noise,
+        is_noise_passing=has_fallen | has_risen,
     )
 
 

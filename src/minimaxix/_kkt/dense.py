@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 from .._linalg import staging
 from .._linalg.batches import replaced_if
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
-from .._linalg.gram_schmidt import refined_basis
+from .._linalg.gram_schmidt import conjugate_basis
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
 from .._linalg.stacks import cut, join
 from .._model.problem import Problem
@@ -92,7 +92,7 @@ class DenseSystem(DenseJacobian):
             return jnp.pad(in_x, (count, 0)) + vectors * entries[None, :]
 
         def accurate(columns: Array) -> tuple[Array, Array]:
-            return refined_basis(columns, curvature, count, self.curvature_along and product)
+            return conjugate_basis(columns, curvature, count, self.curvature_along and product)
 
         exact = jnp.zeros(len(columns), columns.dtype)
         if len(columns) <= UNROLLED_ORDER:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import staging
+from .batches import replaced_if
 from .products import diagonal, identity, matmul, matvec
 from .trees import select
 
@@ -26,73 +27,62 @@ COST_ROUNDINGS = 16
 _SHORT_SUM = 16
 # Blocks of this many vectors turn the projections into matrix products, which are far quicker.
 _PANEL = 32
-# A basis is made again if the rounding of C is this share of a length.
-_REFINED_FROM = 1e-2
-# C then counts as rounded less by this power of the machine epsilon. With less than that, the
+# A vector is weak if rounding is this share of its length.
+_WEAK = 1e-2
+# A product with C counts as rounded less by this power of the machine epsilon. With less than that, the
 # rounding of a gradient would pass for a slope along a direction that changes nothing.
 _FINER = 0.5
 
 
-def conjugate_basis(columns: Array, curvature: Array, n_costs: int) -> Array:
-    """The rows [A w, w, C w] of a basis with w'K w = 1.
+def conjugate_basis(
+    columns: Array, curvature: Array, n_costs: int, product: Callable[[Array], Array] | None = None
+) -> tuple[Array, Array]:
+    """The rows [A w, w, C w] of a basis with w'K w = 1, and the relative errors of those lengths.
 
     The basis ends in NaN unless K is positive definite. Where A w is lost in its own rounding,
     it is made exactly zero.
+
+    A basis with a weak vector is made twice, the second time from fresh products with the first.
+    That keeps A w true to w where many vectors are weak. And a Hessian is often a product too, as
+    that of a modulus is: as a matrix it has its condition squared, while C w keeps the digits.
 
     Args:
         columns: A', with a row for each unknown.
         curvature: C.
         n_costs: The number of cost entries: leading unknowns with a right-hand side of their own.
+        product: From a basis to its products with C, if they can be had without the matrix.
     """
     (n, m), limits = columns.shape, jnp.finfo(columns.dtype)
     of_columns, of_curvature = _floors(columns, curvature)
-    floored = curvature + of_curvature + of_columns[None, :] + float(limits.tiny / limits.eps)
-    unit = identity(n, columns.dtype)
-    rows = jnp.concatenate([columns, unit, jnp.where(unit != 0, floored, curvature)], axis=1)
+    least, unit = of_columns + float(limits.tiny / limits.eps), identity(n, columns.dtype)
+    coarse = diagonal(of_curvature)
+    fine = float(limits.eps) ** _FINER * coarse if product else coarse
     by_vectors = partial(_by_vectors, jnp.pad(of_columns, (m, n)), m, n_costs)
-    return by_vectors(rows) if n <= 2 * _PANEL else _by_panels(by_vectors, m, rows)
-
-
-def refined_basis(
-    columns: Array, curvature: Array, n_costs: int, product: Callable[[Array], Array] | None
-) -> tuple[Array, Array]:
-    """`conjugate_basis`, and the relative rounding error in the length of each vector.
-
-    A Hessian is often a product too, as that of a modulus or of a sum of squares is, and as a
-    matrix it has its condition squared. Its `product` with a weak vector keeps the digits, so the
-    basis is then made again from the products with the first one.
-    """
-    (n, m), (of_columns, of_curvature) = columns.shape, _floors(columns, curvature)
-    coarse, unit = diagonal(of_curvature), identity(n, columns.dtype)
-    fine = float(jnp.finfo(columns.dtype).eps) ** _FINER * coarse
 
     def make(old: _Round) -> _Round:
-        table, is_first = conjugate_basis(old.columns, old.curvature, n_costs), old.number == 0
-        vectors = matmul(table[:, m : m + n], old.vectors)
-        in_curvature = matvec(vectors**2, jnp.where(is_first, coarse, fine))
-        errors = jnp.sqrt(matvec(vectors**2, of_columns)) + in_curvature
-        made = jnp.concatenate([table[:, :m], vectors, table[:, m + n :]], axis=1), errors
+        rows = by_vectors(old.rows) if n <= 2 * _PANEL else _by_panels(by_vectors, m, old.rows)
+        vectors, is_first = rows[:, m : m + n], old.number == 0
+        errors = jnp.sqrt(matvec(vectors**2, of_columns))
+        errors += matvec(vectors**2, jnp.where(is_first, coarse, fine))
         # A curvature that turns negative below its first rounding may be rounding still.
-        made = select(is_first | jnp.isfinite(table[-1, -1]), made, old.made)
-        if product is None:
-            return old._replace(number=old.number + 2, made=made)
-        images = product(vectors) + vectors * (of_columns + fine)[None, :]
-        inner = matmul(vectors, images.T)
-        number = old.number + jnp.where(jnp.max(in_curvature) > _REFINED_FROM, 1, 2)
-        return _Round(number, table[:, :m], (inner + inner.T) / 2, vectors, made)
+        made = select(is_first | jnp.isfinite(rows[-1, -1]), (rows, errors), old.made)
+        is_weak = is_first & (jnp.max(errors) > _WEAK)
+        return _Round(old.number + 2 - is_weak, replaced_if(is_weak, renewed, vectors, rows), made)
 
-    nothing = jnp.zeros((n, m + 2 * n), columns.dtype), jnp.zeros_like(coarse)
-    first = _Round(jnp.int32(0), columns, curvature, jnp.asarray(unit), nothing)
+    def renewed(vectors: Array) -> Array:
+        curved = product(vectors) if product else matmul(vectors, curvature)
+        curved += vectors * (least + fine)[None, :]
+        return jnp.concatenate([matmul(vectors, columns), vectors, curved], axis=1)
+
+    floored = jnp.where(unit != 0, curvature + (least + coarse)[None, :], curvature)
+    rows = jnp.concatenate([columns, unit, floored], axis=1)
+    first = _Round(jnp.int32(0), rows, (rows, coarse))
     return staging.while_loop(lambda last: last.number < 2, make, first).made
 
 
 class _Round(NamedTuple):
-    """A' and C in the coordinates of some `vectors`, and the result so far."""
-
     number: Array
-    columns: Array
-    curvature: Array
-    vectors: Array
+    rows: Array  # for the next one
     made: tuple[Array, Array]
 
 

@@ -80,6 +80,7 @@ def certify(
     x: Array,
     multipliers: Array,
     is_last: Array,
+    is_nonnegative: Array | bool = False,
 ) -> tuple[Assessment, Array]:
     """The assessment of x, and the evaluations that it took.
 
@@ -104,7 +105,9 @@ def certify(
 
         held = _held_by_bounds(problem, x, at, system.curvature, scale, lengths)
         reference = scale / row_scales  # the multiplier that a row of this size would have
-        slack = jnp.where(old.is_lenient, _uncertain_curvature(problem, x, at, delta, held, own_sizes), 0)
+        slack = jnp.where(
+            old.is_lenient, _uncertain_curvature(problem, x, at, delta, held, own_sizes), 0
+        )
         form = _form(problem, z, reference, held, slack, delta, old.is_ranking)
         # A saddle's K is shifted only to find the way down from it.
         raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, problem.eps)
@@ -134,17 +137,18 @@ def certify(
             is_optimal=is_optimal & (cause == Cause.NONE),
             cause=cause,
         )
-        is_wanted = is_over & (is_optimal | is_last) & (outside <= tol) & ~old.is_ranking
-        near = sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
-        given = near, row_scales, is_wanted & factor.is_definite, old.is_lenient
-        lead, trials = find_lead(problem, point, factor, *given)
-
         has_lost_pivot, worst_kept = _pivots(factor.errors)
         data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
         data += at.curved_noise / problem.eps
-        zero = _NOISE_ALLOWANCE * at.noise + rounding_of_zero(problem, problem.eps * data)
+        of_data = rounding_of_zero(problem, problem.eps * data)
+        zero = _NOISE_ALLOWANCE * at.noise + of_data
         zero = jnp.where((outside <= tol) & (at.noise <= tol * data), zero, jnp.nan)
-        point = point._replace(lead=lead, zero=zero)
+        is_wanted = is_over & (is_optimal | is_last) & (outside <= tol) & ~old.is_ranking
+        is_wanted &= factor.is_definite & ~(is_nonnegative & (at.value + at.noise <= of_data))
+        near = sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
+        given = near, at.terms, row_scales, is_wanted, old.is_lenient
+        lead, trials = find_lead(problem, point, factor, *given)
+        point = point._replace(lead=lead, zero=jnp.where(is_nonnegative, zero, jnp.nan))
         is_zero = jnp.abs(at.value) <= at.noise
         is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
         is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero

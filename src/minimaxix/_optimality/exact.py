@@ -32,7 +32,9 @@ class ExactVerdict(Verdict):
 
     def assess(self, problem: Problem, seen: Candidate, is_last: Array) -> tuple[Assessment, Any]:
         view = problem.restricted(seen.chosen)
-        return certify(view, self.linearise, seen.x, seen.multipliers, is_last)
+        return certify(
+            view, self.linearise, seen.x, seen.multipliers, is_last, problem.is_nonnegative
+        )
 
     @staging.inlined
     def conclude(

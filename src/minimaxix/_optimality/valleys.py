@@ -45,6 +45,7 @@ def find_lead(
     point: Assessment,
     factor: Factor,
     sizes: Array,
+    terms: Array,
     row_scales: Array,
     is_wanted: Array,
     is_shifted: Array,
@@ -56,6 +57,7 @@ def find_lead(
         point: With its improved multipliers.
         factor: Of the certificate's K.
         sizes: Of the variables.
+        terms: For each variable, the size of its terms in the gradient of the Lagrangian.
         row_scales: The sizes of the rows' terms.
         is_wanted: Whether to look at all.
         is_shifted: Whether K holds curvature that the problem lacks.
@@ -74,12 +76,17 @@ def find_lead(
     _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
     is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
     given = weakest * sizes, jnp.fmin(reach, _FIRST_LENGTH)
-    scan = lambda given: _scan(problem, point, row_scales, *given)
+    scan = lambda given: _scan(problem, point, terms, row_scales, *given)
     return replaced_if(is_open, scan, given, (jnp.full_like(x, jnp.nan), jnp.int32(0)))
 
 
 def _scan(
-    problem: Problem, point: Assessment, row_scales: Array, direction: Array, first: Array
+    problem: Problem,
+    point: Assessment,
+    terms: Array,
+    row_scales: Array,
+    direction: Array,
+    first: Array,
 ) -> tuple[Array, Array]:
     x, z, size = point.x, point.multipliers, jnp.abs(point.value)
     delta, count = problem.tol * point.scale, problem.n_components
@@ -87,12 +94,15 @@ def _scan(
     powers /= jnp.max(jnp.abs(powers))
     signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
 
-    def merit(trial: Array) -> Array:
+    def merit(trial: Array, is_straight: Array) -> Array:
         """The most that the floor near `trial` is likely to lie above F."""
         rows = problem.trial_rows(trial)
         weighted = lambda rows: jnp.sum(jnp.where(z == 0, 0, z * rows))
-        change = weighted(rows - point.rows)
+        change = jnp.maximum(weighted(rows - point.rows), -size - delta)
         rounding = weighted(jnp.sign(z) * (problem.eps * jnp.abs(rows) + problem.rounding(trial)))
+        # Along a power law, the term of a variable that grows need not.
+        extent = jnp.where(is_straight, jnp.abs(trial), jnp.minimum(jnp.abs(trial), jnp.abs(x)))
+        rounding += problem.eps * jnp.sum(terms * extent)
         miss = _MISS * (jnp.max(rows[:count]) - point.value - change)
         if rows.size > count:
             _, c, h = problem.split(rows / row_scales)
@@ -105,7 +115,7 @@ def _scan(
         curved *= jnp.where(shape == _BEYOND_INFINITY, signs_beyond, 1)
         straight = x + sign * old.length * direction
         trial = problem.clip(jnp.where(shape == _STRAIGHT, straight, curved))
-        found = merit(trial)
+        found = merit(trial, shape == _STRAIGHT)
         goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length * problem.eps < 1)
         is_best = found < old.best_merit
         return _Scan(

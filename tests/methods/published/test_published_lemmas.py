@@ -15,7 +15,9 @@ from minimaxix._methods.published.adaptive_ncp.newton import PrimalDual, fischer
 
 ROUNDING = 1e-12
 # Three components, then two constraints.
-LAYOUT = SimpleNamespace(n_components=3, n_rows=5, n_eq=0, n=2, lower=None, upper=None, dtype=float)
+LAYOUT = SimpleNamespace(
+    n_components=3, n_rows=5, n_eq=0, n=2, lower=None, upper=None, dtype=float, eps=2.0**-52
+)
 
 
 def both_forms(kind):

@@ -37,7 +37,13 @@ def no_correction(like: Direction) -> Correction:
 
 
 def corrected(
-    problem: Problem, newton: NewtonSystem, point: Scaled, old: Correction, step: Direction, x: Array, rows: Array
+    problem: Problem,
+    newton: NewtonSystem,
+    point: Scaled,
+    old: Correction,
+    step: Direction,
+    x: Array,
+    rows: Array,
 ) -> tuple[Correction, Array]:
     """The next correction of a `step` that led to x and `rows`, and whether it is worth a trial."""
     widths = point.iterate.widths
@@ -50,12 +56,18 @@ def corrected(
     is_worthwhile = (square(more) < _CONTRACTION**2 * last) & (old.number < _MOST)
     new = Correction(jax.tree.map(jnp.add, old.move, more), square(more), old.number + 1)
     if point.scales.is_amplitude is not None:
-        amplitudes, weights = jnp.where(point.scales.is_amplitude, x, 0), newton.weights[: rows.size]
+        amplitudes, weights = (
+            jnp.where(point.scales.is_amplitude, x, 0),
+            newton.weights[: rows.size],
+        )
         curve, error = problem.jacobian_product(x, amplitudes), rises[: rows.size]
         overlap = jnp.sum(weights * curve * error)
         factor = -overlap / jnp.sum(weights * curve * curve)
         helps = -factor * overlap > _CONTRACTION * jnp.sum(weights * error * error)
         helps &= old.number < _MOST
         move = old.move._replace(x=old.move.x + factor * amplitudes)
-        new, is_worthwhile = select(helps, Correction(move, last, new.number), new), is_worthwhile | helps
+        new, is_worthwhile = (
+            select(helps, Correction(move, last, new.number), new),
+            is_worthwhile | helps,
+        )
     return select(is_worthwhile, new, no_correction(more)), is_worthwhile

@@ -19,7 +19,7 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-3, 4, 3, 1e10
 # While the penalty term dominates F, a proximal term of this many times mu keeps x from drifting.
 _RESTORATION_PROXIMAL = 10
 # If x grows beyond its start, F is rounded more coarsely. The model counts that this many times.
-_ROUNDING_PENALTY = 8
+_ROUNDING_PENALTY = 16
 
 
 class Direction(NamedTuple):

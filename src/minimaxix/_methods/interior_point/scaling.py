@@ -13,8 +13,6 @@ from .barrier import Barrier, Iterate, Memory
 
 # A start below this share of the move that changes F significantly is taken to stand for zero.
 _TINY_START = 0.01
-# A unit of an amplitude changes a fit by this many times its error.
-_AMPLITUDE = 10
 # Widths are renewed once one is off by this factor. Renewal at every step stops convergence.
 _STALE_WIDTH = 4
 # The least slack of a level, and the least dual, as shares of their values on the central path.
@@ -33,7 +31,9 @@ class Scales(NamedTuple):
     stiffness: Array  # for each variable, the curvature that would match its slope
     variation: Array  # the change in F over a unit move, to second order
     least_variation: Array  # as in `Memory`
-    is_amplitude: Array | None  # in a fit, whether each variable enters linearly while others do not
+    is_amplitude: (
+        Array | None
+    )  # in a fit, whether each variable enters linearly while others do not
 
     @property
     def weight(self) -> Array:
@@ -122,17 +122,19 @@ def penalty_multiplier(barrier: Barrier, duals: Array, widths: Array) -> Array:
     return jnp.sum(barrier.split(duals)[1] * widths)
 
 
-def _local_scales(barrier: Barrier, system: System, iterate: Iterate, memory: Memory, estimate: Estimate) -> Scales:
+def _local_scales(
+    barrier: Barrier, system: System, iterate: Iterate, memory: Memory, estimate: Estimate
+) -> Scales:
     slopes, curvature = estimate.measures.slopes, estimate.measures.curvature
     least_change = jnp.abs(estimate.value) + iterate.epigraph_slack + estimate.measures.gap
     unit = units(iterate.x, memory.start, slopes, curvature, least_change)
     is_amplitude = None
     if barrier.problem.cones.mirrors[FUN] is not None:
-        # An amplitude enters a fit linearly, and may be decades off. Unless it is free to make up
-        # for that, the shape of the curve does, and is led astray.
+        # The amplitudes of a fit may start decades too small. They are free to make up for the error
+        # that no unit move explains; otherwise the curve's shape tries to, and is led astray.
         is_amplitude = (curvature == 0) & (slopes > 0) & jnp.any(curvature > 0)
-        free = jnp.maximum(unit, _AMPLITUDE * jnp.abs(estimate.value) / slopes)
-        unit = jnp.where(is_amplitude, free, unit)
+        unexplained = estimate.value - jnp.sum(slopes * unit)
+        unit = jnp.where(is_amplitude, jnp.maximum(unit, unexplained / slopes), unit)
     stiffness = (system.hessian_product_size(unit) + slopes) / unit
     slope, variation = jnp.sum(slopes * unit), jnp.sum(stiffness * unit * unit)
     over_one = jnp.sum(slopes + curvature)

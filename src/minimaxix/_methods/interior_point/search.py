@@ -106,7 +106,9 @@ def search(
 
     def correction_of(last: _Trial) -> tuple[Correction, Array]:
         step = step_at(last.fraction, last.correction.move)
-        return corrected(barrier.problem, newton, point, last.correction, step, last.primal[0], last.rows)
+        return corrected(
+            barrier.problem, newton, point, last.correction, step, last.primal[0], last.rows
+        )
 
     def attempt(last: _Trial) -> _Trial:
         # Correct only after short steps, which damping shows. Otherwise one cut is cheaper.
