@@ -8,13 +8,15 @@ import numpy as np
 
 import minimaxix as mx
 
-from . import curves, raw_fits
+from . import curves, raw_fits, valleys
 from .peers import ipopt, slsqp
 from .tables import print_table
 
 SEED, PRECISIONS = 2026, (np.float64, np.float32)
 # For each precision and family.
 POLYNOMIALS, CURVES = 5000, 200
+# For each family, in float64. The twenty families make 100 000.
+VALLEYS = 5000
 # For each family. The peers build their derivatives anew for every fit.
 SAMPLE = 5
 # The peers' tolerances are absolute, so the comparison asks all for this relative accuracy only.
@@ -47,6 +49,18 @@ def print_curves():
             counts = sum((curves.tally(f, *curves.solve_all(f)[:2]) for f in fits), Counter())
             rows.append([name, start, counts.total(), *(counts[o] for o in outcomes)])
     print_table("Curves in raw units", ["curve", "start", "fits", *outcomes], rows)
+
+
+def print_valleys():
+    rows, total = [], Counter()
+    for name in valleys.FAMILIES:
+        cases = valleys.draw(name, VALLEYS, SEED)
+        solutions = valleys.solve_all(name, cases)
+        total += (counts := valleys.tally(cases, solutions))
+        steps = f"{np.median(solutions.steps):.0f}"
+        rows.append([name, counts.total(), *(counts[o] for o in valleys.OUTCOMES), steps])
+    rows.append(["all", total.total(), *(total[o] for o in valleys.OUTCOMES), ""])
+    print_table("Narrow valleys", ["family", "solves", *valleys.OUTCOMES, "median steps"], rows)
 
 
 def _by_peer(peer, errors, fit):
@@ -90,4 +104,5 @@ def print_peers():
 def main():
     print_polynomials()
     print_curves()
+    print_valleys()
     print_peers()

@@ -11,15 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linprog
 from scipy.stats import ortho_group
 
 import minimaxix as mx
 
-from .raw_fits import RESOLVABLE, ROUNDINGS, TOLERANCES
+from .raw_fits import ROUNDINGS, TOLERANCES
 
 EPS, POINTS = np.finfo(float).eps, 33
 U, SIGNS = np.linspace(0, 1, POINTS), (-1.0) ** np.arange(POINTS)
 ACCURACY = TOLERANCES * mx.InteriorPoint().default_tol(float)
+NEARBY = 1e-3
 
 
 class Case(NamedTuple):
@@ -27,6 +29,7 @@ class Case(NamedTuple):
     args: tuple
     optimum: float
     rounding: float  # of F at the optimum
+    is_local_minimum: Callable | None = None  # of x and F, where there may be others
 
 
 class Family(NamedTuple):
@@ -46,9 +49,29 @@ def _curve(model, powers, decades_of_time):
         truth = rng.uniform(1, 3, len(powers)) * [unit**a * span**b for a, b in powers]
         noise, t = unit * 10 ** rng.uniform(-5, -2), span * U
         y = np.asarray(model(truth, t)) + noise * SIGNS
-        return Case(rng.uniform(0.5, 2, len(powers)), (t, y), noise, 4 * EPS * np.abs(y).max())
+        x0, rounding = rng.uniform(0.5, 2, len(powers)), 4 * EPS * np.abs(y).max()
+        return Case(x0, (t, y), noise, rounding, partial(_is_strict_minimum, model, t, y))
 
     return Family(lambda p, t, y: model(p, t) - y, draw)
+
+
+def _is_strict_minimum(model, t, y, p, value):
+    """The curves are linear but for p[1]. With that a little off, the best fit must be worse.
+
+    So a point on a plateau, or far out in a valley, does not count.
+    """
+
+    def least(factor):
+        units = np.insert(np.eye(len(p) - 1), 1, factor * p[1], axis=1)
+        basis = np.stack([model(unit, t) for unit in units], axis=1)
+        if not np.isfinite(basis).all() or not np.abs(basis).max(axis=0).all():
+            return -np.inf
+        basis /= np.abs(basis).max(axis=0)
+        rows = np.c_[np.r_[basis, -basis], -np.ones(2 * POINTS)]
+        fit = linprog(np.eye(len(p))[-1], rows, np.r_[y, -y] / value, bounds=(None, None))
+        return fit.fun if fit.success else -np.inf
+
+    return least(1) > 1 - ACCURACY and min(least(1 - NEARBY), least(1 + NEARBY)) > 1 + ACCURACY
 
 
 _LEVEL, _RATE, _TIME = (1, 0), (0, -1), (0, 1)
@@ -143,10 +166,14 @@ def _product(p, y):
     return p[0] * p[1] * jnp.exp(-(p[2] + p[3]) * U) + p[4] - y
 
 
+_product_slopes = jax.jit(jax.jacfwd(_product))
+
+
 def _draw_product(is_exact, rng):
     truth, noise = rng.uniform(0.5, 2, 5), 0 if is_exact else 10 ** rng.uniform(-8, -2)
     y = np.asarray(_product(truth, 0)) + noise * SIGNS
-    return Case(rng.uniform(0.5, 2, 5), (y,), noise, 4 * EPS * np.abs(y).max())
+    terms = np.abs(_product_slopes(truth, y)) @ truth + np.abs(y)
+    return Case(rng.uniform(0.5, 2, 5), (y,), noise, EPS * terms.max())
 
 
 def _linear(c, basis, y):
@@ -167,7 +194,7 @@ FAMILIES = {
     "redundant curve": Family(_product, partial(_draw_product, False)),
     "exact redundant curve": Family(_product, partial(_draw_product, True)),
 }
-OUTCOMES = ("solved", "refused", "false")
+OUTCOMES = ("solved", "other local minimum", "refused", "false")
 
 
 def draw(name, count, seed):
@@ -186,17 +213,16 @@ def solve_all(name, cases):
     return jax.device_get(_solver(family.fun, family.absolute)(*stacked))
 
 
-def outcome(case, value, status):
+def outcome(case, x, value, status):
     """The rounding that excuses a success is that at the optimum, not at the point returned."""
     if status != mx.Status.CONVERGED:
         return "false" if status in (mx.Status.UNBOUNDED, mx.Status.INFEASIBLE) else "refused"
     allowed = ACCURACY * abs(case.optimum) + ROUNDINGS * case.rounding
-    return "solved" if value <= case.optimum + allowed else "false"
+    if value <= case.optimum + allowed:
+        return "solved"
+    is_local = case.is_local_minimum is not None and case.is_local_minimum(x, value)
+    return "other local minimum" if is_local else "false"
 
 
 def tally(cases, solutions):
-    """How often each pair (whether the case is resolvable, its outcome) occurs."""
-    return Counter(
-        (case.rounding < RESOLVABLE * abs(case.optimum) or not case.optimum, outcome(case, *end))
-        for case, *end in zip(cases, solutions.value, solutions.status, strict=True)
-    )
+    return Counter(map(outcome, cases, solutions.x, solutions.value, solutions.status))

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from minimaxix import Status
-from minimaxix._driver.loop import Account, Outcome
 from minimaxix._driver.planning import Phase, Searches, first_plan, next_plan
+from minimaxix._driver.records import Account, Outcome
 
 Point = namedtuple("Point", "error")
 INF = np.inf

@@ -1,6 +1,6 @@
 """The driver. It owns the best point, the stopping rules, the history and the statuses."""
 
-from .loop import Outcome, Settings
+from .records import Outcome, Settings
 from .rounds import run
 
 __all__ = ["Outcome", "Settings", "run"]

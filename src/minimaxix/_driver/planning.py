@@ -11,7 +11,7 @@ from .._linalg.trees import select
 from .._optimality.verdict import Candidate, first_of
 from .._status import RUNNING, Status
 from .._terms.term import Advice
-from .loop import Outcome
+from .records import Outcome
 from .stopping import is_better
 
 # Cutting planes alone gain a factor of 4 or so in a round, so this is ample for any tolerance.

@@ -18,8 +18,9 @@ from .._optimality.verdict import first_of
 from .._status import Cause, Status
 from .._terms.cones import FUN
 from .._terms.term import Round, Searched
-from .loop import Account, Outcome, Settings, solve_finite
+from .leads import solve_finite
 from .planning import Phase, Plan, Searches, first_plan, next_plan
+from .records import Account, Outcome, Settings
 from .stopping import nonfinite_parts
 
 # One finite solve may take this share of the steps, or this many: its samples may be to blame.

@@ -3,6 +3,10 @@
 The arc allows for the curvature of the rows to second order. In a narrow valley the higher orders
 still spoil a long step. Each correction is a step of the chord method on the rows' remaining error,
 and reuses the factorisation (Waechter and Biegler, 2006, section 2.4).
+
+In a fit, a long step can change the height of the curve by decades, which the chord method cannot
+undo. The amplitudes enter linearly, so scaling them undoes it exactly, as in variable projection
+(Golub and Pereyra, 1973).
 """
 
 from typing import NamedTuple
@@ -56,18 +60,18 @@ def corrected(
     is_worthwhile = (square(more) < _CONTRACTION**2 * last) & (old.number < _MOST)
     new = Correction(jax.tree.map(jnp.add, old.move, more), square(more), old.number + 1)
     if point.scales.is_amplitude is not None:
-        amplitudes, weights = (
-            jnp.where(point.scales.is_amplitude, x, 0),
-            newton.weights[: rows.size],
-        )
+        amplitudes = jnp.where(point.scales.is_amplitude, x, 0)
         curve, error = problem.jacobian_product(x, amplitudes), rises[: rows.size]
-        overlap = jnp.sum(weights * curve * error)
-        factor = -overlap / jnp.sum(weights * curve * curve)
-        helps = -factor * overlap > _CONTRACTION * jnp.sum(weights * error * error)
+        factor, helps = _rescaling(curve, error, newton.weights[: rows.size])
         helps &= old.number < _MOST
         move = old.move._replace(x=old.move.x + factor * amplitudes)
-        new, is_worthwhile = (
-            select(helps, Correction(move, last, new.number), new),
-            is_worthwhile | helps,
-        )
+        new = select(helps, Correction(move, last, new.number), new)
+        is_worthwhile |= helps
     return select(is_worthwhile, new, no_correction(more)), is_worthwhile
+
+
+def _rescaling(curve: Array, error: Array, weights: Array) -> tuple[Array, Array]:
+    """The multiple of `curve` that best cancels `error`, and whether it cancels most of it."""
+    overlap = jnp.sum(weights * curve * error)
+    factor = -overlap / jnp.sum(weights * curve * curve)
+    return factor, -factor * overlap > _CONTRACTION * jnp.sum(weights * error * error)

@@ -1,0 +1,106 @@
+"""The loop of descents: a point with a lead is a point to go on from.
+
+Nearly every solve is one descent. Where its verdict has found a lead along a narrow valley, the
+method starts afresh from there, and the lower of the two endings stands.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import staging
+from .._linalg.trees import select
+from .._model.problem import Problem
+from .._optimality.verdict import Assessment, Candidate, Ending, blank, first_of
+from .._status import RUNNING, Status
+from .continuation import with_continuation
+from .loop import Descent, Run, descend
+from .records import Account, Outcome, Settings
+from .stopping import no_progress, with_faults_of_start
+
+
+class _Carry(NamedTuple):
+    kept: Descent  # with the account of all
+    next_start: Array  # NaN at the end
+
+
+def solve_finite(
+    settings: Settings,
+    problem: Problem,
+    x0: Array,
+    account: Account,
+    last_step: Array,
+    is_cold: Array | None = None,
+) -> Outcome:
+    """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
+    x0, method = problem.clip(x0), with_continuation(settings.method, problem)
+    sizes, steps = jnp.maximum(jnp.abs(x0), 1), (account.steps, last_step)
+    negligible = jnp.sqrt(problem.tol) * sizes
+    run = Run(method, method._verdict(), settings.verbose, *steps, jnp.max(sizes), negligible)
+
+    first, follow = (
+        _Carry(_unbegun(run, problem, x0, account), x0),
+        partial(_follow, run, problem, is_cold),
+    )
+    last = lax.while_loop(_goes_on, follow, first) if run.verdict.takes_any_point else follow(first)
+    point, ending, progress, account = last.kept
+    point, status, cause = run.verdict.conclude(problem, point, ending)
+    status, cause = with_faults_of_start(problem, point, progress, status, cause)
+    if account.trail is not None:  # a success ends the history with the certified point
+        step = jnp.where(ending.status == Status.CONVERGED, account.steps, account.trail.value.size)
+        account = account._replace(trail=account.trail.recorded(step, point))
+    softness = run.verdict.softness(ending.returned)
+    return Outcome(point._replace(lead=None, zero=None), status, cause, account, softness)
+
+
+def _unbegun(run: Run, problem: Problem, x: Array, account: Account) -> Descent:
+    no, count = jnp.array(False), run.method.chosen_count(problem)
+    chosen = None if count is None else jnp.zeros(count, jnp.int32)
+    multipliers = jnp.zeros(problem.restricted(chosen).n_rows, x.dtype)
+    point = blank(x, multipliers, is_exact=run.verdict.takes_any_point)
+    unknown, evidence = point.value, run.verdict.no_evidence(point)
+    nothing = Candidate(x, unknown, unknown, unknown, no, multipliers, chosen, evidence)
+    ending = Ending(jnp.int32(RUNNING), nothing, nothing, no)
+    account = account._replace(steps=account.steps - 1)  # the first report is on the start
+    return Descent(point, ending, no_progress(x.dtype), account)
+
+
+def _goes_on(carry: _Carry) -> Array:
+    return (carry.kept.ending.status == RUNNING) | ~jnp.isnan(carry.next_start[0])
+
+
+def _follow(run: Run, problem: Problem, is_cold: Array | None, carry: _Carry) -> _Carry:
+    (old, x), method = carry, run.method
+    is_first = old.ending.status == RUNNING
+    given = lambda: method.init(problem, x)
+    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
+    state = given() if is_cold is None else lax.cond(is_cold | ~is_first, cold, given)
+    is_resumed = ~is_first & jnp.all(x == old.point.x)
+    bar = _at_most(problem, old.point) - problem.tol * jnp.abs(old.point.value)
+    run = run._replace(is_resumed=is_resumed, bar=jnp.where(is_resumed, jnp.nan, bar))
+    new = descend(run, replace(problem, live=_goes_on(carry)), state, old)
+    return _Carry(new, x) if new.point.lead is None else _chosen(run, problem, old, new)
+
+
+@staging.inlined
+def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
+    status, was_over = new.ending.status, old.ending.status != RUNNING
+    is_lower = new.ending.returned.is_feasible & (_at_most(problem, new.point) < run.bar)
+    is_proved = (status == Status.CONVERGED) & (old.ending.status != Status.CONVERGED)
+    is_proved &= new.point.value <= _at_most(problem, old.point)
+    is_kept = ~was_over | run.is_resumed | is_lower | is_proved
+    lead = jnp.where(is_kept & (status != Status.UNBOUNDED), new.point.lead, jnp.nan)  # type: ignore[arg-type]
+    has_lead, is_late = ~jnp.isnan(lead[0]), new.account.steps >= run.last_step
+    ending = new.ending._replace(status=first_of({Status.MAX_STEPS: has_lead & is_late}, status))
+    kept = select(is_kept, new._replace(ending=ending), old._replace(account=new.account))
+    # A descent that was broken off for a lead which came to nothing goes on where it was.
+    resumption = jnp.where(kept.ending.status == Status.MAX_STEPS, kept.point.x, jnp.nan)
+    return _Carry(kept, jnp.where(is_late, jnp.nan, jnp.where(has_lead, lead, resumption)))
+
+
+def _at_most(problem: Problem, point: Assessment) -> Array:
+    """F with its accuracy added, so that no point gains by its own rounding."""
+    return point.value + problem.tol * point.scale
