@@ -134,7 +134,7 @@ class _SoftenedVerdict(ExactVerdict):
             rows=exact,
             value=view.highest(x, exact),
             violation=violation,
-            zero=jnp.where(violation <= point.violation, point.zero, jnp.nan),
+            zero=point.zero + jnp.where(violation <= point.violation, 0, jnp.nan),  # type: ignore[operator]
             error=error,
             is_optimal=point.is_optimal & holds,
         ), spent

@@ -49,7 +49,7 @@ def tell_host(function: Callable[..., None], *arguments: Any) -> None:
 
     Nothing but its arguments and the steps of a loop order it among other effects.
     """
-    callback = lambda on_host, _, *words: jax.debug.callback(on_host, *words) or []
+    callback: Any = lambda on_host, _, *words: jax.debug.callback(on_host, *words) or []
     call_host(function, (), *arguments, callback=callback)
 
 

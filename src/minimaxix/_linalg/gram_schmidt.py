@@ -29,15 +29,15 @@ _SHORT_SUM = 16
 _PANEL = 32
 # A vector is weak if rounding is this share of its length.
 _WEAK = 1e-2
-# A product with C counts as rounded less by this power of the machine epsilon. With less than that, the
-# rounding of a gradient would pass for a slope along a direction that changes nothing.
+# A product with C counts as rounded less by this power of the machine epsilon. With less than that,
+# the rounding of a gradient would pass for a slope along a direction that changes nothing.
 _FINER = 0.5
 
 
 def conjugate_basis(
     columns: Array, curvature: Array, n_costs: int, product: Callable[[Array], Array] | None = None
 ) -> tuple[Array, Array]:
-    """The rows [A w, w, C w] of a basis with w'K w = 1, and the relative errors of those lengths.
+    """The rows [A w, w, C w] of a basis with w'K w = 1, and the relative error of each length.
 
     The basis ends in NaN unless K is positive definite. Where A w is lost in its own rounding,
     it is made exactly zero.

@@ -31,7 +31,7 @@ class Method(ABC):
         Report: The record that `step` returns beside the new state.
         patience: After this many steps in a row without progress, the solve has stalled.
         leaves_saddles: Whether the method follows negative curvature. The check looks for it
-            either way; this chooses the advice in the message.
+            either way. If true, a solve that stalls at a saddle goes on from beside it.
         is_dense: Whether the method forms n-by-n matrices.
     """
 

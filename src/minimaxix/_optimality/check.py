@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._kkt.inertia import correct_inertia
-from .._kkt.protocol import Form, Linearise
+from .._kkt.protocol import Factor, Form, Linearise, System
 from .._linalg import staging
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
@@ -80,11 +80,13 @@ def certify(
     x: Array,
     multipliers: Array,
     is_last: Array,
-    is_nonnegative: Array | bool = False,
+    is_nonnegative: Array | bool,
+    leaves_saddles: bool,
 ) -> tuple[Assessment, Array]:
     """The assessment of x, and the evaluations that it took.
 
-    If `is_last`, a failure is also examined for whether the precision is its cause.
+    If `is_last`, a failure is also examined for a lead, and for whether the precision is its cause.
+    A saddle has a lead only if the method `leaves_saddles`.
     """
 
     def one_pass(old: _Pass) -> _Pass:
@@ -109,11 +111,8 @@ def certify(
             old.is_lenient, _uncertain_curvature(problem, x, at, delta, held, own_sizes), 0
         )
         form = _form(problem, z, reference, held, slack, delta, old.is_ranking)
-        # A saddle's K is shifted only to find the way down from it.
-        raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, problem.eps)
-        is_wanted = is_last & old.is_lenient & ~old.is_ranking
-        given = at.curvature, jnp.zeros_like(delta), raised, 1, is_wanted
-        factor, shift = correct_inertia(system, form, *given)
+        is_wanted = is_last & old.is_lenient & ~old.is_ranking & leaves_saddles
+        factor, shift = _factored(problem, system, form, at, is_wanted)
         move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
         error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
 
@@ -137,20 +136,19 @@ def certify(
             is_optimal=is_optimal & (cause == Cause.NONE),
             cause=cause,
         )
-        has_lost_pivot, worst_kept = _pivots(factor.errors)
-        data = jnp.sum((z * jnp.abs(rows - system.push(x)))[: problem.n_components])
-        data += at.curved_noise / problem.eps
-        of_data = rounding_of_zero(problem, problem.eps * data)
-        zero = _NOISE_ALLOWANCE * at.noise + of_data
-        zero = jnp.where((outside <= tol) & (at.noise <= tol * data), zero, jnp.nan)
+
+        data = _size_of_data(problem, system, x, z, at)
+        is_bought, of_data = at.noise > tol * data, rounding_of_zero(problem, problem.eps * data)
+        may_be_zero = is_nonnegative & (outside <= tol) & ~is_bought
+        zero = jnp.where(may_be_zero, _NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
         is_wanted = is_over & (is_optimal | is_last) & (outside <= tol) & ~old.is_ranking
-        is_wanted &= factor.is_definite & ~(is_nonnegative & (at.value + at.noise <= of_data))
-        near = sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
-        given = near, at.terms, row_scales, is_wanted, old.is_lenient
-        lead, trials = find_lead(problem, point, factor, *given)
-        point = point._replace(lead=lead, zero=jnp.where(is_nonnegative, zero, jnp.nan))
+        is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
+        lead, trials = find_lead(problem, point, factor, at, row_scales, is_wanted, old.is_lenient)
+        point = point._replace(lead=lead, zero=zero)
+
+        has_lost_pivot, worst_kept = _pivots(factor.errors)
         is_zero = jnp.abs(at.value) <= at.noise
-        is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & (at.noise > tol * data)
+        is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & is_bought
         is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero
         is_shaky &= at.noise > _NOTABLE_NOISE * jnp.abs(at.value)
         is_doubtful = is_blurred | is_shaky | (has_lost_pivot & ~is_zero)
@@ -240,6 +238,21 @@ def _form(
     ties = jnp.asarray(problem.is_component[None, :], z.dtype)
     diagonal = slack + jnp.where(is_ranking, 0, held.weights)
     return Form(weights, ties, jnp.zeros(1, z.dtype), diagonal, is_strict=True)
+
+
+def _factored(
+    problem: Problem, system: System, form: Form, at: Measures, may_shift: Array
+) -> tuple[Factor, Array]:
+    """K's factor, and its shift. A shifted one proves nothing, but shows the way down a saddle."""
+    raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, problem.eps)
+    none = jnp.zeros_like(at.value)
+    return correct_inertia(system, form, at.curvature, none, raised, 1, may_shift)
+
+
+def _size_of_data(problem: Problem, system: System, x: Array, z: Array, at: Measures) -> Array:
+    """What is left of the components without their terms in x, which the solver could inflate."""
+    constant = jnp.sum((z * jnp.abs(system.rows - system.push(x)))[: problem.n_components])
+    return constant + at.curved_noise / problem.eps
 
 
 def _improved(

@@ -21,7 +21,7 @@ from .verdict import Assessment, Candidate, Ending, Verdict, first_of
 class ExactVerdict(Verdict):
     """It evaluates the problem itself, and takes only a guess of the multipliers from the method.
 
-    The two flags are the method's, and keep a message from advising what has been done.
+    The two flags are the method's. They also keep a message from advising what has been done.
     """
 
     linearise: Linearise
@@ -32,9 +32,8 @@ class ExactVerdict(Verdict):
 
     def assess(self, problem: Problem, seen: Candidate, is_last: Array) -> tuple[Assessment, Any]:
         view = problem.restricted(seen.chosen)
-        return certify(
-            view, self.linearise, seen.x, seen.multipliers, is_last, problem.is_nonnegative
-        )
+        given = seen.x, seen.multipliers, is_last, problem.is_nonnegative, self.leaves_saddles
+        return certify(view, self.linearise, *given)
 
     @staging.inlined
     def conclude(

@@ -126,7 +126,7 @@ def distances_to_bounds(problem: Problem, x: Array, residual: Array) -> Array:
 
 
 def rounding_of_zero(problem: Problem, noise: Array) -> Array:
-    """How near to zero a fit can come. Its sums, and each solve with K, round once for each variable."""
+    """How near to zero a fit can come. Its sums and its solves with K round for each variable."""
     return _ROUNDINGS_OF_SOLVE * problem.n * noise
 
 

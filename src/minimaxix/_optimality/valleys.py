@@ -16,6 +16,8 @@ from .._linalg import staging
 from .._linalg.batches import replaced_if
 from .._linalg.products import probe
 from .._model.problem import Problem
+from . import measures
+from .measures import Measures
 from .verdict import Assessment
 
 # The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
@@ -33,7 +35,7 @@ _STRAIGHT, _POWER_LAW, _BEYOND_INFINITY = _SHAPES = range(3)
 
 
 class _Scan(NamedTuple):
-    ray: Array  # each shape has two, one for each sign
+    ray: Array  # each shape has two, one for each sign; -1 stands for x itself
     length: Array
     best_x: Array
     best_merit: Array
@@ -44,8 +46,7 @@ def find_lead(
     problem: Problem,
     point: Assessment,
     factor: Factor,
-    sizes: Array,
-    terms: Array,
+    at: Measures,
     row_scales: Array,
     is_wanted: Array,
     is_shifted: Array,
@@ -56,13 +57,13 @@ def find_lead(
         problem: With the rows of `point`.
         point: With its improved multipliers.
         factor: Of the certificate's K.
-        sizes: Of the variables.
-        terms: For each variable, the size of its terms in the gradient of the Lagrangian.
+        at: The measures at the point.
         row_scales: The sizes of the rows' terms.
         is_wanted: Whether to look at all.
         is_shifted: Whether K holds curvature that the problem lacks.
     """
     x, z, delta = point.x, point.multipliers, problem.tol * point.scale
+    sizes = measures.sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
     most = jnp.where(is_shifted, _SHIFTED_ITERATIONS, 1) * is_wanted
 
     def iterate(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -76,19 +77,19 @@ def find_lead(
     _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
     is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
     given = weakest * sizes, jnp.fmin(reach, _FIRST_LENGTH)
-    scan = lambda given: _scan(problem, point, terms, row_scales, *given)
+    scan = lambda given: _scan(problem, point, at, row_scales, *given)
     return replaced_if(is_open, scan, given, (jnp.full_like(x, jnp.nan), jnp.int32(0)))
 
 
 def _scan(
     problem: Problem,
     point: Assessment,
-    terms: Array,
+    at: Measures,
     row_scales: Array,
     direction: Array,
     first: Array,
 ) -> tuple[Array, Array]:
-    x, z, size = point.x, point.multipliers, jnp.abs(point.value)
+    x, z, size = point.x, jnp.where(point.active, point.multipliers, 0), jnp.abs(point.value)
     delta, count = problem.tol * point.scale, problem.n_components
     powers = jnp.where(x == 0, 0, direction / x)
     powers /= jnp.max(jnp.abs(powers))
@@ -102,7 +103,7 @@ def _scan(
         rounding = weighted(jnp.sign(z) * (problem.eps * jnp.abs(rows) + problem.rounding(trial)))
         # Along a power law, the term of a variable that grows need not.
         extent = jnp.where(is_straight, jnp.abs(trial), jnp.minimum(jnp.abs(trial), jnp.abs(x)))
-        rounding += problem.eps * jnp.sum(terms * extent)
+        rounding += problem.eps * jnp.sum(at.terms * extent)
         miss = _MISS * (jnp.max(rows[:count]) - point.value - change)
         if rows.size > count:
             _, c, h = problem.split(rows / row_scales)
@@ -115,19 +116,22 @@ def _scan(
         curved *= jnp.where(shape == _BEYOND_INFINITY, signs_beyond, 1)
         straight = x + sign * old.length * direction
         trial = problem.clip(jnp.where(shape == _STRAIGHT, straight, curved))
+        is_here = old.ray < 0
+        trial = jnp.where(is_here, x, trial)
         found = merit(trial, shape == _STRAIGHT)
         goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length * problem.eps < 1)
-        is_best = found < old.best_merit
+        goes_on &= ~is_here
+        is_best = ~is_here & (found < old.best_merit)
+        # The point's own merit is its rounding. Half of that less is a lead too.
+        needed = jnp.minimum(found / 2, found - at.noise) - problem.tol * size
         return _Scan(
             ray=old.ray + ~goes_on,
             length=jnp.where(goes_on, _GROWTH * old.length, first),
             best_x=jnp.where(is_best, trial, old.best_x),
-            best_merit=jnp.where(is_best, found, old.best_merit),
+            best_merit=jnp.where(is_here, needed, jnp.where(is_best, found, old.best_merit)),
             evaluations=old.evaluations + 1,
         )
 
-    # The point's own merit is its allowance for rounding, of which a lead must win half.
-    needed = (delta - problem.tol * size) / 4 - problem.tol * size
-    start = _Scan(jnp.int32(0), first, jnp.full_like(x, jnp.nan), needed, jnp.int32(0))
+    start = _Scan(jnp.int32(-1), first, jnp.full_like(x, jnp.nan), size, jnp.int32(0))
     last = staging.while_loop(lambda scan: scan.ray < 2 * len(_SHAPES), try_next, start)
     return last.best_x, last.evaluations

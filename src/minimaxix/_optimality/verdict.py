@@ -45,7 +45,7 @@ class Assessment(NamedTuple):
 def blank(x: Array, multipliers: Array, is_exact: bool = False) -> Assessment:
     unknown, active = jnp.full((), jnp.nan, x.dtype), jnp.zeros(multipliers.shape, bool)
     nothing = active, jnp.array(False), jnp.int32(Cause.NONE), *((x, unknown) if is_exact else ())
-    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing)  # type: ignore[call-arg]
+    return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing)
 
 
 class Verdict(ABC):

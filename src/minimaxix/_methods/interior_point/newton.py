@@ -18,8 +18,9 @@ NEGLIGIBLE_SHIFT = 1e-5
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-3, 4, 3, 1e10
 # While the penalty term dominates F, a proximal term of this many times mu keeps x from drifting.
 _RESTORATION_PROXIMAL = 10
-# If x grows beyond its start, F is rounded more coarsely. The model counts that this many times.
-_ROUNDING_PENALTY = 16
+# If x grows beyond its start, F is rounded more coarsely. The model counts that this many times,
+# and more between these numbers of variables, as the rounding of a sum grows with their root.
+_ROUNDING_PENALTY, _FEW, _MANY = 8, 10, 40
 
 
 class Direction(NamedTuple):
@@ -72,7 +73,8 @@ class NewtonSystem:
             proximal += jnp.where(may_drift, _RESTORATION_PROXIMAL * mu, 0)
         proximal /= scales.unit**2
         # Large terms that cancel raise F by their rounding, so growth of x is penalised.
-        rounding = _ROUNDING_PENALTY * problem.eps * point.estimate.measures.slopes
+        times = _ROUNDING_PENALTY * (min(max(problem.n, _FEW), _MANY) / _FEW) ** 0.5
+        rounding = times * problem.eps * point.estimate.measures.slopes
         rounding *= rounding / point.gap
         x = point.iterate.x
         self._force = rounding * (jnp.clip(memory.start, jnp.minimum(x, 0), jnp.maximum(x, 0)) - x)

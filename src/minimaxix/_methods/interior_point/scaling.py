@@ -130,8 +130,8 @@ def _local_scales(
     unit = units(iterate.x, memory.start, slopes, curvature, least_change)
     is_amplitude = None
     if barrier.problem.cones.mirrors[FUN] is not None:
-        # The amplitudes of a fit may start decades too small. They are free to make up for the error
-        # that no unit move explains; otherwise the curve's shape tries to, and is led astray.
+        # The amplitudes of a fit may start decades too small. They are free to make up for the
+        # error that no unit move explains; otherwise the curve's shape tries to, and is led astray.
         is_amplitude = (curvature == 0) & (slopes > 0) & jnp.any(curvature > 0)
         unexplained = estimate.value - jnp.sum(slopes * unit)
         unit = jnp.where(is_amplitude, jnp.maximum(unit, unexplained / slopes), unit)

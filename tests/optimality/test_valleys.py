@@ -1,0 +1,120 @@
+"""Narrow valleys: no false success, and no right answer refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import minimaxix as mx
+from benchmarks import valleys
+
+T = np.linspace(0, 1, 41)
+SIGNS = (-1.0) ** np.arange(T.size)
+
+
+def assert_solved(sol, optimum, rel=1e-6, abs=0.0):
+    assert sol.success, sol.message
+    assert sol.value == pytest.approx(optimum, rel=rel, abs=abs)
+
+
+def decay(p, t, y):
+    return p[0] * jnp.exp(-p[1] * t) + p[2] - y
+
+
+@pytest.mark.parametrize(
+    ("unit", "span", "x0"),
+    [(6e-12, 1, [1, 2, 0]), (1e-15, 1, [1, 1, 1]), (0.1, 1, [-1, -0.2, 1]), (1, 1e5, [1, 1, 1])],
+    ids=["picoamperes", "below the start's rounding", "beyond infinity", "on a plateau"],
+)
+def test_a_decay_from_a_start_of_order_one(unit, span, x0):
+    y = unit * (np.exp(-2.5 * T) + 0.3 + 0.02 * SIGNS)
+    sol = mx.solve(decay, np.array(x0, float), args=(span * T, y), absolute=True)
+    assert_solved(sol, 0.02 * unit)
+
+
+def test_a_lead_that_no_step_is_left_for_is_no_success():
+    y, x0 = np.exp(-2.5 * T) + 0.02 * SIGNS, np.array([1.0, 1, 1])
+    sol = mx.solve(decay, x0, args=(1e5 * T, y), absolute=True, history=True)
+    on_plateau = np.argmax(sol.history.x[:, 1] < 0.01) - 1
+    early = mx.solve(decay, x0, args=(1e5 * T, y), absolute=True, max_steps=on_plateau)
+    assert early.status == mx.Status.MAX_STEPS
+    assert early.value == pytest.approx(np.min(sol.history.value[: on_plateau + 1]))
+
+
+@pytest.mark.parametrize("unit", [30, 1e8])
+def test_data_far_above_the_start_does_not_drive_a_pole_into_it(unit):
+    y = unit * (T / (0.4 + T) + 1e-3 * SIGNS)
+    sol = mx.solve(lambda p, y: p[0] * T / (p[1] + T) - y, [1.2, 1.5], args=(y,), absolute=True)
+    assert_solved(sol, 1e-3 * unit)
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e13])
+def test_a_saddle_in_a_stiff_valley(stiffness):
+    fun = lambda x, s: s * (x[0] - x[1]) ** 2 + jnp.cos(x[0] + x[1]) + 2
+    assert_solved(mx.solve(fun, np.zeros(2), args=(stiffness,)), 1)
+
+
+def test_a_complex_fit_is_as_good_as_in_an_orthonormal_basis():
+    z = np.exp(0.1j * np.linspace(0, 1, 60))
+    local = np.linalg.qr(np.vander((z - z.mean()) / 0.05, 6))[0]
+    rest = np.exp(2 * z) - local @ (local.conj().T @ np.exp(2 * z))
+    fit = lambda *args: mx.solve(
+        lambda c, basis, y: basis @ c - y, np.zeros(6, complex), args=args, absolute=True
+    )
+    assert_solved(fit(np.vander(z, 6), np.exp(2 * z)), fit(local, rest).value, rel=1e-2)
+
+
+@pytest.mark.parametrize("width", [3, 12, 300])
+def test_an_exact_fit_with_many_redundant_variables(width):
+    basis = np.cos(2 * np.pi * np.linspace(1500, 1500 + width, 120)[:, None] / 24000 * range(41))
+    sol = mx.solve(lambda a, basis: basis @ a - 1, np.zeros(41), args=(basis,), absolute=True)
+    assert_solved(sol, 0, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_exact_fit_of_a_matrix(seed):
+    rng = np.random.default_rng(seed)
+    terms, truth = rng.normal(size=(3, 4, 3)), rng.normal(size=3)
+    misfit = lambda x, terms, target: jnp.linalg.svdvals(jnp.tensordot(x, terms, 1) - target)
+    sol = mx.solve(misfit, np.zeros(3), args=(terms, np.tensordot(truth, terms, 1)))
+    assert_solved(sol, 0, abs=1e-12)
+
+
+def test_a_quartic_minimum_on_a_surface():
+    cost = lambda x: (x[0] - 2 * x[1]) ** 2 + (x[1] - x[2]) ** 4
+    sol = mx.solve(cost, [3.0, 2, 0], eq=lambda x: x[0] * x[1] + x[2] ** 3 - 3)
+    assert_solved(sol, 0, abs=1e-20)
+
+
+def test_an_objective_that_its_own_constraint_holds_up():
+    weight = lambda x: 40 * x[0] * x[1] ** 2 / x[2] + 15 * x[2] * x[3] / x[0] + 20 / (x[1] * x[3])
+    limits = lambda x: jnp.stack([500 - weight(x), x[0] / x[1] + x[2] * x[3] / 9 - 2])
+    assert_solved(mx.solve(weight, np.full(4, 6.0), ineq=limits, bounds=(0.1, 10)), 500)
+
+
+def test_a_curved_valley_takes_tens_of_steps():
+    t = np.arange(50, 130, 5.0)
+    curve = lambda p: p[0] * jnp.exp(p[1] / (t + p[2]))
+    y = curve([0.0056, 6181, 345]) + 2 * SIGNS[: t.size]
+    sol = mx.solve(lambda p: curve(p) - y, [2, 4e5, 2.5e4], absolute=True)
+    assert_solved(sol, 2)
+    assert sol.steps < 100
+
+
+def test_the_message_gives_the_accuracy_where_rounding_limits_it():
+    fit = lambda offset: mx.solve(lambda c, y: c - y, 0.0, args=(offset + SIGNS,), absolute=True)
+    assert "rounding" not in fit(0).message
+    sol = fit(1e12)
+    accuracy = float(sol.message.split("about ")[1].split()[0])
+    assert_solved(sol, 1, abs=accuracy)
+    assert np.spacing(1e12) <= accuracy <= 20 * np.spacing(1e12)
+    assert f"{accuracy:.0e}" in jax.tree.map(lambda *a: np.stack(a), fit(0), sol).message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", valleys.FAMILIES)
+def test_generated_valleys_get_no_false_verdict(name):
+    cases = valleys.draw(name, 100, 7)
+    counts = valleys.tally(cases, valleys.solve_all(name, cases))
+    assert counts["false"] == 0
+    assert counts["solved"] >= 90
