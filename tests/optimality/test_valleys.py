@@ -58,10 +58,15 @@ def test_a_complex_fit_is_as_good_as_in_an_orthonormal_basis():
     z = np.exp(0.1j * np.linspace(0, 1, 60))
     local = np.linalg.qr(np.vander((z - z.mean()) / 0.05, 6))[0]
     rest = np.exp(2 * z) - local @ (local.conj().T @ np.exp(2 * z))
-    fit = lambda *args: mx.solve(
-        lambda c, basis, y: basis @ c - y, np.zeros(6, complex), args=args, absolute=True
+    weights = np.ones(z.size)
+    for _ in range(300):  # Lawson's iteration
+        root = np.sqrt(weights)
+        errors = np.abs(rest - local @ np.linalg.lstsq(root[:, None] * local, root * rest)[0])
+        weights *= errors / (weights @ errors)
+    sol = mx.solve(
+        lambda c: np.vander(z, 6) @ c - np.exp(2 * z), np.zeros(6, complex), absolute=True
     )
-    assert_solved(fit(np.vander(z, 6), np.exp(2 * z)), fit(local, rest).value, rel=1e-2)
+    assert_solved(sol, errors.max(), rel=1e-2)
 
 
 @pytest.mark.parametrize("width", [3, 12, 300])
