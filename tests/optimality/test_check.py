@@ -26,7 +26,8 @@ def quadratics(x, constants, slopes, hessians, *_):
 def _assess(x, multipliers, lower, *data):
     ineq = lambda x, *data: data[3] + data[4] @ x
     task = task_of(quadratics, x, args=data, ineq=ineq, bounds=(lower, None))
-    return certify(task.problem(x)[0], DenseSystem.at, x, multipliers, jnp.array(True))[0]
+    given = task.problem(x)[0], DenseSystem.at, x, multipliers, jnp.array(True)
+    return certify(*given, is_nonnegative=False, leaves_saddles=True)[0]
 
 
 def finding_of(point):

@@ -85,9 +85,10 @@ def certify(
 ) -> tuple[Assessment, Array]:
     """The assessment of x, and the evaluations that it took.
 
-    If `is_last`, a failure is also examined for a lead, and for whether the precision is its cause.
-    A saddle has a lead only if the method `leaves_saddles`.
+    A point that passes is searched for a lead. If `is_last`, one that fails is examined for whether
+    the precision is the cause, and searched too if the method `leaves_saddles`.
     """
+    may_go_on = is_last & leaves_saddles
 
     def one_pass(old: _Pass) -> _Pass:
         z = cleaned(problem, old.point.multipliers)
@@ -111,7 +112,7 @@ def certify(
             old.is_lenient, _uncertain_curvature(problem, x, at, delta, held, own_sizes), 0
         )
         form = _form(problem, z, reference, held, slack, delta, old.is_ranking)
-        is_wanted = is_last & old.is_lenient & ~old.is_ranking & leaves_saddles
+        is_wanted = may_go_on & old.is_lenient & ~old.is_ranking
         factor, shift = _factored(problem, system, form, at, is_wanted)
         move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
         error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
@@ -141,7 +142,7 @@ def certify(
         is_bought, of_data = at.noise > tol * data, rounding_of_zero(problem, problem.eps * data)
         may_be_zero = is_nonnegative & (outside <= tol) & ~is_bought
         zero = jnp.where(may_be_zero, _NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
-        is_wanted = is_over & (is_optimal | is_last) & (outside <= tol) & ~old.is_ranking
+        is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
         lead, trials = find_lead(problem, point, factor, at, row_scales, is_wanted, old.is_lenient)
         point = point._replace(lead=lead, zero=zero)

@@ -50,11 +50,11 @@ class ExactVerdict(Verdict):
             saddle: (status == Status.STALLED) & (point.cause == Cause.SADDLE),
         }
         # A solve can also end near a kink, by stepping to and fro across it.
-        is_kinked = gave_up & any(program.has_kinks for program in problem.programs)
+        causes_nearby = {Cause.KINK: gave_up & any(each.has_kinks for each in problem.programs)}
         has_stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
         is_flat = has_stopped & _is_plateau(problem, point, ending.was_sloped)
         status = first_of({Status.FLAT: is_flat}, status)
-        return point, status, first_of(causes, int(Cause.KINK) * is_kinked)
+        return point, status, first_of(causes, first_of(causes_nearby, Cause.NONE))
 
     def _likeliest_kink(self, problem: Problem) -> Cause:
         if problem.uses("eigh", "eig", "svd"):

@@ -64,7 +64,7 @@ def find_lead(
     """
     x, z, delta = point.x, point.multipliers, problem.tol * point.scale
     sizes = measures.sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
-    most = jnp.where(is_shifted, _SHIFTED_ITERATIONS, 1) * is_wanted
+    most = jnp.where(is_wanted, jnp.where(is_shifted, _SHIFTED_ITERATIONS, 1), 0)
 
     def iterate(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Inverse iteration. `reach` is the move over which the model rises by delta."""
@@ -125,7 +125,7 @@ def _scan(
         # The point's own merit is its rounding. Half of that less is a lead too.
         needed = jnp.minimum(found / 2, found - at.noise) - problem.tol * size
         return _Scan(
-            ray=old.ray + ~goes_on,
+            ray=jnp.where(goes_on, old.ray, old.ray + 1),
             length=jnp.where(goes_on, _GROWTH * old.length, first),
             best_x=jnp.where(is_best, trial, old.best_x),
             best_merit=jnp.where(is_here, needed, jnp.where(is_best, found, old.best_merit)),
