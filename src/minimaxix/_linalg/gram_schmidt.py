@@ -67,7 +67,11 @@ def conjugate_basis(
         # A curvature that turns negative below its first rounding may be rounding still.
         made = select(is_first | jnp.isfinite(rows[-1, -1]), (rows, errors), old.made)
         is_weak = is_first & (jnp.max(errors) > _WEAK)
-        return _Round(old.number + jnp.where(is_weak, 1, 2), replaced_if(is_weak, renewed, vectors, rows), made)
+        return _Round(
+            old.number + jnp.where(is_weak, 1, 2),
+            replaced_if(is_weak, renewed, vectors, rows),
+            made,
+        )
 
     def renewed(vectors: Array) -> Array:
         curved = product(vectors) if product else matmul(vectors, curvature)

@@ -76,7 +76,9 @@ def find_lead(
     first = jnp.int32(0), probe(x.size, x.dtype), jnp.zeros_like(delta)
     _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
     is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
-    given = weakest * sizes, jnp.fmin(reach, _FIRST_LENGTH)
+    # In a batch, all cases scan if one has to. A length of NaN ends each ray at once.
+    length = jnp.where(is_open, jnp.fmin(jnp.maximum(reach, problem.eps), _FIRST_LENGTH), jnp.nan)
+    given = weakest * sizes, length
     scan = lambda given: _scan(problem, point, at, row_scales, *given)
     return replaced_if(is_open, scan, given, (jnp.full_like(x, jnp.nan), jnp.int32(0)))
 
