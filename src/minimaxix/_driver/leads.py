@@ -53,7 +53,7 @@ def solve_finite(
         step = jnp.where(ending.status == Status.CONVERGED, account.steps, account.trail.value.size)
         account = account._replace(trail=account.trail.recorded(step, point))
     softness = run.verdict.softness(ending.returned)
-    return Outcome(point._replace(lead=None, zero=None), status, cause, account, softness)
+    return Outcome(point._replace(leads=None, zero=None), status, cause, account, softness)
 
 
 def _unbegun(run: Run, problem: Problem, x: Array, account: Account) -> Descent:
@@ -82,7 +82,7 @@ def _follow(run: Run, problem: Problem, is_cold: Array | None, carry: _Carry) ->
     bar = _at_most(problem, old.point) - problem.tol * jnp.abs(old.point.value)
     run = run._replace(is_resumed=is_resumed, bar=jnp.where(is_resumed, jnp.nan, bar))
     new = descend(run, replace(problem, live=_goes_on(carry)), state, old)
-    return _Carry(new, x) if new.point.lead is None else _chosen(run, problem, old, new)
+    return _Carry(new, x) if new.point.leads is None else _chosen(run, problem, old, new)
 
 
 @staging.inlined
@@ -92,10 +92,14 @@ def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
     is_proved = (status == Status.CONVERGED) & (old.ending.status != Status.CONVERGED)
     is_proved &= new.point.value <= _at_most(problem, old.point)
     is_kept = ~was_over | run.is_resumed | is_lower | is_proved
-    lead = jnp.where(is_kept & (status != Status.UNBOUNDED), new.point.lead, jnp.nan)  # type: ignore[arg-type]
+    leads = select(is_kept, new.point.leads, old.point.leads)
+    assert leads is not None
+    lead, spare = jnp.where(is_kept & (status == Status.UNBOUNDED), jnp.nan, leads)
     has_lead, is_late = ~jnp.isnan(lead[0]), new.account.steps >= run.last_step
     ending = new.ending._replace(status=first_of({Status.MAX_STEPS: has_lead & is_late}, status))
     kept = select(is_kept, new._replace(ending=ending), old._replace(account=new.account))
+    leads = jnp.stack([spare, jnp.full_like(spare, jnp.nan)])
+    kept = kept._replace(point=kept.point._replace(leads=leads))
     # A descent that was broken off for a lead which came to nothing goes on where it was.
     resumption = jnp.where(kept.ending.status == Status.MAX_STEPS, kept.point.x, jnp.nan)
     return _Carry(kept, jnp.where(is_late, jnp.nan, jnp.where(has_lead, lead, resumption)))

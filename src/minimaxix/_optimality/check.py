@@ -36,7 +36,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
-from .valleys import find_lead
+from .valleys import find_leads
 from .verdict import Assessment, blank, first_of
 
 # F may be off by its rounding both here and at the minimum.
@@ -144,8 +144,10 @@ def certify(
         zero = jnp.where(may_be_zero, _NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
         is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
-        lead, trials = find_lead(problem, point, factor, at, row_scales, is_wanted, old.is_lenient)
-        point = point._replace(lead=lead, zero=zero)
+        leads, trials = find_leads(
+            problem, point, factor, at, row_scales, is_wanted, old.is_lenient
+        )
+        point = point._replace(leads=leads, zero=zero)
 
         has_lost_pivot, worst_kept = _pivots(factor.errors)
         is_zero = jnp.abs(at.value) <= at.noise

@@ -18,7 +18,7 @@ from .._linalg.products import probe
 from .._model.problem import Problem
 from . import measures
 from .measures import Measures
-from .verdict import Assessment
+from .verdict import Assessment, no_leads
 
 # The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
 _OPEN = 0.25
@@ -37,12 +37,13 @@ _STRAIGHT, _POWER_LAW, _BEYOND_INFINITY = _SHAPES = range(3)
 class _Scan(NamedTuple):
     ray: Array  # each shape has two, one for each sign; -1 stands for x itself
     length: Array
-    best_x: Array
-    best_merit: Array
+    needed: Array  # the merit below which a trial is a lead
+    leads: Array  # the one of the lowest merit, and the one of the lowest F
+    records: Array  # that merit and that F
     evaluations: Array
 
 
-def find_lead(
+def find_leads(
     problem: Problem,
     point: Assessment,
     factor: Factor,
@@ -51,7 +52,9 @@ def find_lead(
     is_wanted: Array,
     is_shifted: Array,
 ) -> tuple[Array, Array]:
-    """A point from which F may go lower, or NaN, and the evaluations that it took to find.
+    """Two points from which F may go lower, or NaN, and the evaluations that they took to find.
+
+    The first promises most, and may lie far off. The second is the safest, as F is lowest there.
 
     Args:
         problem: With the rows of `point`.
@@ -80,7 +83,7 @@ def find_lead(
     length = jnp.where(is_open, jnp.fmin(jnp.maximum(reach, problem.eps), _FIRST_LENGTH), jnp.nan)
     given = weakest * sizes, length
     scan = lambda given: _scan(problem, point, at, row_scales, *given)
-    return replaced_if(is_open, scan, given, (jnp.full_like(x, jnp.nan), jnp.int32(0)))
+    return replaced_if(is_open, scan, given, (no_leads(x), jnp.int32(0)))
 
 
 def _scan(
@@ -97,9 +100,8 @@ def _scan(
     powers /= jnp.max(jnp.abs(powers))
     signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
 
-    def merit(trial: Array, is_straight: Array) -> Array:
+    def merit(trial: Array, rows: Array, is_straight: Array) -> Array:
         """The most that the floor near `trial` is likely to lie above F."""
-        rows = problem.trial_rows(trial)
         weighted = lambda rows: jnp.sum(jnp.where(z == 0, 0, z * rows))
         change = jnp.maximum(weighted(rows - point.rows), -size - delta)
         rounding = weighted(jnp.sign(z) * (problem.eps * jnp.abs(rows) + problem.rounding(trial)))
@@ -120,20 +122,27 @@ def _scan(
         trial = problem.clip(jnp.where(shape == _STRAIGHT, straight, curved))
         is_here = old.ray < 0
         trial = jnp.where(is_here, x, trial)
-        found = merit(trial, shape == _STRAIGHT)
+        rows = problem.trial_rows(trial)
+        found = merit(trial, rows, shape == _STRAIGHT)
         goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length * problem.eps < 1)
         goes_on &= ~is_here
-        is_best = ~is_here & (found < old.best_merit)
+        scores = jnp.stack([found, jnp.max(rows[:count])])
+        is_best = (found < old.needed) & (scores < old.records)
         # The point's own merit is its rounding. Half of that less is a lead too.
         needed = jnp.minimum(found / 2, found - at.noise) - problem.tol * size
         return _Scan(
             ray=jnp.where(goes_on, old.ray, old.ray + 1),
             length=jnp.where(goes_on, _GROWTH * old.length, first),
-            best_x=jnp.where(is_best, trial, old.best_x),
-            best_merit=jnp.where(is_here, needed, jnp.where(is_best, found, old.best_merit)),
+            needed=jnp.where(is_here, needed, old.needed),
+            leads=jnp.where(is_best[:, None], trial, old.leads),
+            records=jnp.where(is_best, scores, old.records),
             evaluations=old.evaluations + 1,
         )
 
-    start = _Scan(jnp.int32(-1), first, jnp.full_like(x, jnp.nan), size, jnp.int32(0))
+    records = jnp.full(2, jnp.inf, x.dtype)
+    start = _Scan(jnp.int32(-1), first, -records[0], no_leads(x), records, jnp.int32(0))
     last = staging.while_loop(lambda scan: scan.ray < 2 * len(_SHAPES), try_next, start)
-    return last.best_x, last.evaluations
+    boldest, safest = last.leads
+    return jnp.stack(
+        [boldest, jnp.where(jnp.all(safest == boldest), jnp.nan, safest)]
+    ), last.evaluations

@@ -38,13 +38,22 @@ class Assessment(NamedTuple):
     active: Array  # for each row
     is_optimal: Array
     cause: Array  # of its not being so, where one is known
-    lead: Array | None = None  # a point from which F may go lower, or NaN
+    leads: Array | None = None  # points from which F may go lower, in turn, or NaN
     zero: Array | None = None  # up to this, F counts as zero; NaN unless the point is feasible
+
+
+def no_leads(x: Array) -> Array:
+    return jnp.full((2, x.size), jnp.nan, x.dtype)
 
 
 def blank(x: Array, multipliers: Array, is_exact: bool = False) -> Assessment:
     unknown, active = jnp.full((), jnp.nan, x.dtype), jnp.zeros(multipliers.shape, bool)
-    nothing = active, jnp.array(False), jnp.int32(Cause.NONE), *((x, unknown) if is_exact else ())
+    nothing = (
+        active,
+        jnp.array(False),
+        jnp.int32(Cause.NONE),
+        *((no_leads(x), unknown) if is_exact else ()),
+    )
     return Assessment(x, multipliers, multipliers, x, *[unknown] * 5, *nothing)
 
 
