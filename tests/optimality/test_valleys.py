@@ -97,11 +97,11 @@ def test_an_objective_that_its_own_constraint_holds_up():
     assert_solved(mx.solve(weight, np.full(4, 6.0), ineq=limits, bounds=(0.1, 10)), 500)
 
 
-def test_a_circle_far_from_the_start_is_found_or_refused():
+def test_a_circle_far_from_the_start():
     """From afar the points look like two, and F falls by a billionth for each unit towards them."""
     angle = np.arange(360) * np.pi / 180
     ring = (25 + 0.002 * np.cos(3 * angle))[:, None] * np.c_[np.cos(angle), np.sin(angle)]
-    deviation = lambda p, points: jnp.linalg.norm(points - p[:2], axis=1) - p[2]
+    deviation = lambda p, points: jnp.linalg.norm(points - p[None, :2], axis=1) - p[2]
     for centre in [412.3, -837.2], [-300, 120], [90, 700]:
         sol = mx.solve(deviation, np.zeros(3), args=(ring + centre,), absolute=True)
         assert_solved(sol, 0.002, rel=1e-3)
