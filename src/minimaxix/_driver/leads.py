@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import staging
-from .._linalg.trees import select
 from .._model.problem import Problem
 from .._optimality.verdict import Assessment, Candidate, Ending, blank, first_of
 from .._status import RUNNING, Status
@@ -92,16 +91,15 @@ def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
     is_proved = (status == Status.CONVERGED) & (old.ending.status != Status.CONVERGED)
     is_proved &= new.point.value <= _at_most(problem, old.point)
     is_kept = ~was_over | run.is_resumed | is_lower | is_proved
-    leads = select(is_kept, new.point.leads, old.point.leads)
-    assert leads is not None
-    lead, spare = jnp.where(is_kept & (status == Status.UNBOUNDED), jnp.nan, leads)
+    # One branch compiles faster than a choice for each array.
+    point, ending, progress = staging.cond(is_kept, lambda: new[:3], lambda: old[:3])
+    lead, spare = jnp.where(ending.status == Status.UNBOUNDED, jnp.nan, point.leads)
     has_lead, is_late = ~jnp.isnan(lead[0]), new.account.steps >= run.last_step
-    ending = new.ending._replace(status=first_of({Status.MAX_STEPS: has_lead & is_late}, status))
-    kept = select(is_kept, new._replace(ending=ending), old._replace(account=new.account))
-    leads = jnp.stack([spare, jnp.full_like(spare, jnp.nan)])
-    kept = kept._replace(point=kept.point._replace(leads=leads))
+    status = first_of({Status.MAX_STEPS: is_kept & has_lead & is_late}, ending.status)
+    point = point._replace(leads=jnp.stack([spare, jnp.full_like(spare, jnp.nan)]))
+    kept = Descent(point, ending._replace(status=status), progress, new.account)
     # A descent that was broken off for a lead which came to nothing goes on where it was.
-    resumption = jnp.where(kept.ending.status == Status.MAX_STEPS, kept.point.x, jnp.nan)
+    resumption = jnp.where(status == Status.MAX_STEPS, point.x, jnp.nan)
     return _Carry(kept, jnp.where(is_late, jnp.nan, jnp.where(has_lead, lead, resumption)))
 
 
