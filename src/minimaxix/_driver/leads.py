@@ -95,7 +95,8 @@ def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
     point, ending, progress = staging.cond(is_kept, lambda: new[:3], lambda: old[:3])
     lead, spare = jnp.where(ending.status == Status.UNBOUNDED, jnp.nan, point.leads)
     has_lead, is_late = ~jnp.isnan(lead[0]), new.account.steps >= run.last_step
-    status = first_of({Status.MAX_STEPS: is_kept & has_lead & is_late}, ending.status)
+    is_cut_off = is_late & (has_lead | (status == Status.MAX_STEPS))
+    status = first_of({Status.MAX_STEPS: is_cut_off}, ending.status)
     point = point._replace(leads=jnp.stack([spare, jnp.full_like(spare, jnp.nan)]))
     kept = Descent(point, ending._replace(status=status), progress, new.account)
     # A descent that was broken off for a lead which came to nothing goes on where it was.

@@ -113,7 +113,7 @@ def _advance(run: Run, problem: Problem, carry: _Carry) -> _Carry:
 def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: Estimate) -> _Carry:
     """Count the step, rank its point, and apply the stopping rules."""
     steps, tol, patience = carry.account.steps + 1, problem.tol, run.method.patience
-    progress, is_first = track(problem, carry.progress, point), steps == run.start_step
+    progress, is_first = track(problem, carry.progress, point, patience), steps == run.start_step
     is_misled = (steps > run.start_step + _LEAD_PATIENCE * patience) & (carry.best.value > run.bar)
     is_idle, is_late = (progress.idle > patience) | is_misled, steps >= run.last_step
     status = failure(problem, report, point, run.first_size, is_first, is_idle, is_late)

@@ -34,21 +34,24 @@ class Progress(NamedTuple):
     idle: Array  # steps in a row without progress
     was_sloped: Array
     last_noise: Array
+    unsettled: Array  # steps in a row in which at most the rounding has changed
     is_noise_passing: Array  # whether rounding limits the accuracy, and has not settled
 
 
 def no_progress(dtype: Any) -> Progress:
-    unknown, no = jnp.full((), jnp.nan, dtype), jnp.array(False)
-    return Progress(unknown, unknown, unknown, unknown, jnp.int32(0), no, unknown, no)
+    unknown, no, zero = jnp.full((), jnp.nan, dtype), jnp.array(False), jnp.int32(0)
+    return Progress(unknown, unknown, unknown, unknown, zero, no, unknown, zero, no)
 
 
 @staging.inlined
-def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
+def track(problem: Problem, old: Progress, point: Estimate, patience: int) -> Progress:
     change = jnp.abs(point.value - old.last_value)
     moving = change > point.noise + problem.tol * point.scale
     moving |= point.error < _ERROR_FALL * old.least_error
     # Rounding that comes of terms which cancel for a few steps is no excuse.
-    is_noisy = point.noise > problem.tol * jnp.abs(point.value)
+    # If it never settles, it is the jitter of the last digits.
+    unsettled = jnp.where(moving, 0, old.unsettled + 1)
+    is_noisy = (point.noise > problem.tol * jnp.abs(point.value)) & (unsettled <= patience)
     has_fallen = is_noisy & (_NOISE_CHANGE * point.noise < old.last_noise)
     has_risen = is_noisy & (point.noise > _NOISE_CHANGE * old.last_noise)
     moving |= has_fallen
@@ -63,6 +66,7 @@ def track(problem: Problem, old: Progress, point: Estimate) -> Progress:
         idle=jnp.where(moving, 0, old.idle + 1),
         was_sloped=old.was_sloped | point.is_sloped,
         last_noise=point.noise,
+        unsettled=unsettled,
         is_noise_passing=has_fallen | has_risen,
     )
 

@@ -30,12 +30,14 @@ _GROWTH, _FIRST_LENGTH = 6, 0.1
 _MISS = 1e-3
 # A ray ends once the Lagrangian has changed by this share of F.
 _NOTABLE = 0.3
+# A `while_loop` may run longer as x grows, and far enough away for ever. Its rays end here.
+_LONGEST_WITH_LOOP = 10
 # Rays are straight, or follow a power law, or follow it on from infinity with the other sign.
 _STRAIGHT, _POWER_LAW, _BEYOND_INFINITY = _SHAPES = range(3)
 
 
 class _Scan(NamedTuple):
-    ray: Array  # each shape has two, one for each sign; -1 stands for x itself
+    ray: Array  # each direction has two of each shape, one for each sign; -1 stands for x itself
     length: Array
     needed: Array  # the merit below which a trial is a lead
     leads: Array  # the one of the lowest merit, and the one of the lowest F
@@ -81,7 +83,10 @@ def find_leads(
     is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
     # In a batch, all cases scan if one has to. A length of NaN ends each ray at once.
     length = jnp.where(is_open, jnp.fmin(jnp.maximum(reach, problem.eps), _FIRST_LENGTH), jnp.nan)
-    given = weakest * sizes, length
+    # Several directions can be weak. Wrong units leave variables that F does not feel one by one.
+    is_unfelt = (at.lengths(delta) > problem.tol**_OPEN * sizes) & is_open
+    unfelt = jnp.where(is_unfelt, jnp.where(x < 0, -sizes, sizes), 0)
+    given = weakest * sizes, unfelt, length
     scan = lambda given: _scan(problem, point, at, row_scales, *given)
     return replaced_if(is_open, scan, given, (no_leads(x), jnp.int32(0)))
 
@@ -91,14 +96,14 @@ def _scan(
     point: Assessment,
     at: Measures,
     row_scales: Array,
-    direction: Array,
+    weakest: Array,
+    unfelt: Array,
     first: Array,
 ) -> tuple[Array, Array]:
     x, z, size = point.x, jnp.where(point.active, point.multipliers, 0), jnp.abs(point.value)
     delta, count = problem.tol * point.scale, problem.n_components
-    powers = jnp.where(x == 0, 0, direction / x)
-    powers /= jnp.max(jnp.abs(powers))
-    signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
+    longest = _LONGEST_WITH_LOOP if problem.uses("while") else 1 / problem.eps
+    rays = 2 * len(_SHAPES)
 
     def merit(trial: Array, rows: Array, is_straight: Array) -> Array:
         """The most that the floor near `trial` is likely to lie above F."""
@@ -115,7 +120,11 @@ def _scan(
         return change + 2 * rounding + jnp.maximum(miss, 0)
 
     def try_next(old: _Scan) -> _Scan:
-        shape, sign = old.ray // 2, (1 - 2 * (old.ray % 2)).astype(x.dtype)
+        direction = jnp.where(old.ray < rays, weakest, unfelt)
+        shape, sign = old.ray % rays // 2, (1 - 2 * (old.ray % 2)).astype(x.dtype)
+        powers = jnp.where(x == 0, 0, direction / x)
+        powers /= jnp.max(jnp.abs(powers))
+        signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
         curved = x * jnp.exp(sign * powers * jnp.log1p(old.length))
         curved *= jnp.where(shape == _BEYOND_INFINITY, signs_beyond, 1)
         straight = x + sign * old.length * direction
@@ -124,7 +133,7 @@ def _scan(
         trial = jnp.where(is_here, x, trial)
         rows = problem.trial_rows(trial)
         found = merit(trial, rows, shape == _STRAIGHT)
-        goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length * problem.eps < 1)
+        goes_on = (jnp.abs(found) < _NOTABLE * size + 2 * delta) & (old.length < longest)
         goes_on &= ~is_here
         scores = jnp.stack([found, jnp.max(rows[:count])])
         is_best = (found < old.needed) & (scores < old.records)
@@ -139,9 +148,9 @@ def _scan(
             evaluations=old.evaluations + 1,
         )
 
-    records = jnp.full(2, jnp.inf, x.dtype)
+    records, end = jnp.full(2, jnp.inf, x.dtype), jnp.where(jnp.any(unfelt != 0), 2 * rays, rays)
     start = _Scan(jnp.int32(-1), first, -records[0], no_leads(x), records, jnp.int32(0))
-    last = staging.while_loop(lambda scan: scan.ray < 2 * len(_SHAPES), try_next, start)
+    last = staging.while_loop(lambda scan: scan.ray < end, try_next, start)
     boldest, safest = last.leads
     return jnp.stack(
         [boldest, jnp.where(jnp.all(safest == boldest), jnp.nan, safest)]

@@ -72,12 +72,20 @@ def perturbed(program: Program, dtype: Any) -> Program | None:
             size = jnp.max(jnp.abs(total), axis=-1, keepdims=True)
         else:
             size = lax.max(*map(lax.abs, inputs))
+            if total.size > program.output.size:  # equal errors cancel in a sum of squares
+                size *= _uneven(total)
         error = (extra[0].astype(total.dtype) * factor) * lax.stop_gradient(size)
         outputs[position] = total + error
         return outputs
 
     targets = (*_CANCELLING, *_SPECTRA)
     return _variant(program, "perturbed", targets, rule, (jax.ShapeDtypeStruct((), dtype),))
+
+
+def _uneven(like: Array) -> Array:
+    """Factors from 0.5 to 1.5 that follow no smooth curve."""
+    turns = lax.iota(like.dtype, like.size).reshape(like.shape) * _GOLDEN_RATIO
+    return turns - lax.floor(turns) + 0.5
 
 
 def softened(program: Program, widths: Array) -> Program:
