@@ -93,11 +93,13 @@ def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
     is_kept = ~was_over | run.is_resumed | is_lower | is_proved
     # One branch compiles faster than a choice for each array.
     point, ending, progress = staging.cond(is_kept, lambda: new[:3], lambda: old[:3])
-    lead, spare = jnp.where(ending.status == Status.UNBOUNDED, jnp.nan, point.leads)
-    has_lead, is_late = ~jnp.isnan(lead[0]), new.account.steps >= run.last_step
+    is_left = ~jnp.isnan(point.leads[:, :1]) & (ending.status != Status.UNBOUNDED)
+    is_next = is_left & (jnp.cumsum(is_left, axis=0) == 1)
+    lead = jnp.sum(jnp.where(is_next, point.leads, 0), axis=0)
+    has_lead, is_late = jnp.any(is_left), new.account.steps >= run.last_step
     is_cut_off = is_late & (has_lead | (status == Status.MAX_STEPS))
     status = first_of({Status.MAX_STEPS: is_cut_off}, ending.status)
-    point = point._replace(leads=jnp.stack([spare, jnp.full_like(spare, jnp.nan)]))
+    point = point._replace(leads=jnp.where(is_next, jnp.nan, point.leads))
     kept = Descent(point, ending._replace(status=status), progress, new.account)
     # A descent that was broken off for a lead which came to nothing goes on where it was.
     resumption = jnp.where(status == Status.MAX_STEPS, point.x, jnp.nan)

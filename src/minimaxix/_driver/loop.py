@@ -187,7 +187,7 @@ def _decided(run: Run, problem: Problem, judged: _Judged, is_stuck: Array) -> _J
         is_zero = is_stuck & ~is_optimal & (point.value <= point.zero)
         scale = jnp.maximum(point.scale, point.zero / tol)
         at_zero = point._replace(scale=scale, error=jnp.clip(point.value / scale, 0, tol))
-        is_broken_off = is_stuck & ~has_failed & ~run.is_resumed & ~jnp.isnan(point.leads[0, 0])
+        is_broken_off = is_stuck & ~has_failed & ~run.is_resumed & ~jnp.all(jnp.isnan(point.leads))
         point, is_optimal = select(is_zero, at_zero, point), is_optimal | is_zero
     status = first_of({Status.CONVERGED: is_optimal, Status.MAX_STEPS: is_broken_off}, carry.status)
     is_final = is_optimal | is_broken_off | (has_failed & ~carry.is_promising)

@@ -94,21 +94,20 @@ class DenseSystem(DenseJacobian):
         def accurate(columns: Array) -> tuple[Array, Array]:
             return conjugate_basis(columns, curvature, count, self.curvature_along and product)
 
-        exact = jnp.zeros(len(columns), columns.dtype)
+        matrix, rounding = _formed(columns, curvature, self._gram(columns, form))
+        errors = jnp.isinf(rounding).astype(columns.dtype)  # a pivot that overflows is lost
         if len(columns) <= UNROLLED_ORDER:
-            table, error = _inverted(
-                columns, *_formed(columns, curvature, self._gram(columns, form))
-            )
+            table, error = _inverted(columns, matrix, rounding)
             is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
-            return SmallFactor(*replaced_if(is_lost, accurate, columns, (table, exact)), root)
+            return SmallFactor(*replaced_if(is_lost, accurate, columns, (table, errors)), root)
 
         def in_parts(columns: Array) -> tuple[Array, Array, Array]:
             (table, errors), (n, m) = accurate(columns), columns.shape
             return table[:, :m], table[:, m : m + n], errors
 
-        lower, error = _triangular(*_formed(columns, curvature, self._gram(columns, form)))
+        lower, error = _triangular(matrix, rounding)
         is_lost = error > _CHOLESKY_ERROR
-        parts = replaced_if(is_lost, in_parts, columns, (columns, lower, exact))
+        parts = replaced_if(is_lost, in_parts, columns, (columns, lower, errors))
         return LargeFactor(*parts, root, ~is_lost)
 
     def _gram(self, columns: Array, form: Form) -> Array:

@@ -13,8 +13,6 @@ from .._model.problem import Problem
 
 # Each term of a function is taken to be rounded by this many machine epsilons.
 ROUNDINGS = 1
-# What a sum over the variables and a factorisation lose together, for each variable.
-_ROUNDINGS_OF_SOLVE = 8
 # However large a constraint's terms, it holds to this many times `tol` in the user's units.
 _LARGEST_ROW_SCALE = 10
 # At a slack of this power of the smallest number, the square of a dual over it is still finite.
@@ -127,7 +125,7 @@ def distances_to_bounds(problem: Problem, x: Array, residual: Array) -> Array:
 
 def rounding_of_zero(problem: Problem, noise: Array) -> Array:
     """How near to zero a fit can come. Its sums and its solves with K round for each variable."""
-    return _ROUNDINGS_OF_SOLVE * problem.n * noise
+    return problem.n * noise
 
 
 def smallest_slack(problem: Problem) -> float:

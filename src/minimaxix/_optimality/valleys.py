@@ -54,9 +54,10 @@ def find_leads(
     is_wanted: Array,
     is_shifted: Array,
 ) -> tuple[Array, Array]:
-    """Two points from which F may go lower, or NaN, and the evaluations that they took to find.
+    """Points from which F may go lower, or NaN, and the evaluations that they took to find.
 
-    The first promises most, and may lie far off. The second is the safest, as F is lowest there.
+    Two are the near ends of a valley along which x has run off. The next promises most, and may
+    lie far away. The last is the safest, as F is lowest there.
 
     Args:
         problem: With the rows of `point`.
@@ -80,13 +81,16 @@ def find_leads(
 
     first = jnp.int32(0), probe(x.size, x.dtype), jnp.zeros_like(delta)
     _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
-    is_open = is_wanted & (is_shifted | (reach > problem.tol**_OPEN))
+    # Far out along a valley, the least miss of the floor curves the model, and it seems closed.
+    excess = jnp.sqrt(jnp.sum(at.curvature * x * x) / point.scale)  # of a square's terms over it
+    has_run_off = excess * jnp.fmin(reach, problem.tol**0.5) > problem.tol**-_OPEN
+    is_open = is_wanted & (is_shifted | has_run_off | (reach > problem.tol**_OPEN))
     # In a batch, all cases scan if one has to. A length of NaN ends each ray at once.
     length = jnp.where(is_open, jnp.fmin(jnp.maximum(reach, problem.eps), _FIRST_LENGTH), jnp.nan)
     # Several directions can be weak. Wrong units leave variables that F does not feel one by one.
     is_unfelt = (at.lengths(delta) > problem.tol**_OPEN * sizes) & is_open
     unfelt = jnp.where(is_unfelt, jnp.where(x < 0, -sizes, sizes), 0)
-    given = weakest * sizes, unfelt, length
+    given = weakest * sizes, unfelt, length, jnp.where(has_run_off, excess, 0)
     scan = lambda given: _scan(problem, point, at, row_scales, *given)
     return replaced_if(is_open, scan, given, (no_leads(x), jnp.int32(0)))
 
@@ -99,6 +103,7 @@ def _scan(
     weakest: Array,
     unfelt: Array,
     first: Array,
+    excess: Array,
 ) -> tuple[Array, Array]:
     x, z, size = point.x, jnp.where(point.active, point.multipliers, 0), jnp.abs(point.value)
     delta, count = problem.tol * point.scale, problem.n_components
@@ -122,9 +127,7 @@ def _scan(
     def try_next(old: _Scan) -> _Scan:
         direction = jnp.where(old.ray < rays, weakest, unfelt)
         shape, sign = old.ray % rays // 2, (1 - 2 * (old.ray % 2)).astype(x.dtype)
-        powers = jnp.where(x == 0, 0, direction / x)
-        powers /= jnp.max(jnp.abs(powers))
-        signs_beyond = 1 - 2 * (jnp.round(powers) % 2)
+        powers, signs_beyond = _power_law(x, direction)
         curved = x * jnp.exp(sign * powers * jnp.log1p(old.length))
         curved *= jnp.where(shape == _BEYOND_INFINITY, signs_beyond, 1)
         straight = x + sign * old.length * direction
@@ -149,9 +152,21 @@ def _scan(
         )
 
     records, end = jnp.full(2, jnp.inf, x.dtype), jnp.where(jnp.any(unfelt != 0), 2 * rays, rays)
-    start = _Scan(jnp.int32(-1), first, -records[0], no_leads(x), records, jnp.int32(0))
+    start = _Scan(jnp.int32(-1), first, -records[0], no_leads(x)[:2], records, jnp.int32(0))
     last = staging.while_loop(lambda scan: scan.ray < end, try_next, start)
     boldest, safest = last.leads
-    return jnp.stack(
-        [boldest, jnp.where(jnp.all(safest == boldest), jnp.nan, safest)]
-    ), last.evaluations
+    safest = jnp.where(jnp.all(safest == boldest), jnp.nan, safest)
+    # No ray hits the floor where terms cancel so far. Its near ends are worth a try all the same.
+    powers, signs_beyond = _power_law(x, weakest)
+    near = x * excess ** -jnp.round(jnp.abs(powers))
+    ends = [
+        jnp.where(excess > 0, problem.clip(end), jnp.nan) for end in (signs_beyond * near, near)
+    ]
+    return jnp.stack([*ends, boldest, safest]), last.evaluations
+
+
+def _power_law(x: Array, direction: Array) -> tuple[Array, Array]:
+    """The powers of the curve through x with this direction, and its signs beyond infinity."""
+    powers = jnp.where(x == 0, 0, direction / x)
+    powers /= jnp.max(jnp.abs(powers))
+    return powers, 1 - 2 * (jnp.round(powers) % 2)

@@ -43,7 +43,7 @@ class Assessment(NamedTuple):
 
 
 def no_leads(x: Array) -> Array:
-    return jnp.full((2, x.size), jnp.nan, x.dtype)
+    return jnp.full((4, x.size), jnp.nan, x.dtype)
 
 
 def blank(x: Array, multipliers: Array, is_exact: bool = False) -> Assessment:
