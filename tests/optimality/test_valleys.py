@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import minimaxix as mx
 from benchmarks import valleys
@@ -30,6 +31,64 @@ def test_a_decay_from_a_start_of_order_one(unit, span, x0):
     y = unit * (np.exp(-2.5 * T) + 0.3 + 0.02 * SIGNS)
     sol = mx.solve(decay, np.array(x0, float), args=(span * T, y), absolute=True)
     assert_solved(sol, 0.02 * unit)
+
+
+def relaxation(p, t, y):
+    return p[0] * jnp.exp(-t / p[1]) + p[2] - y
+
+
+@pytest.mark.parametrize("span", [1e-9, 1e-12])
+def test_a_time_constant_that_f_does_not_feel_at_the_start(span):
+    y = 3 * np.exp(-5 * T) + 1 + 0.01 * SIGNS
+    assert_solved(mx.solve(relaxation, np.ones(3), args=(span * T, y), absolute=True), 0.01)
+
+
+@pytest.mark.parametrize("span", [5e-3, 1e-5])
+def test_a_sum_of_squares_that_runs_off_to_a_straight_line(span):
+    y = 3 * np.exp(-5 * T) + 1 + 0.01 * SIGNS
+    optimum = 2 * least_squares(lambda p: p[0] * np.exp(-T / p[1]) + p[2] - y, [3, 0.2, 1]).cost
+    squares = lambda p, t, y: jnp.sum(relaxation(p, t, y) ** 2)
+    assert_solved(mx.solve(squares, np.ones(3), args=(span * T, y)), optimum)
+
+
+def test_no_limit_on_the_steps_leaves_a_success_on_a_plateau():
+    y = 3 * np.exp(-5 * T) + 1 + 0.01 * SIGNS
+    given = {"args": (5e-8 * T, y), "absolute": True}
+    solutions = [mx.solve(relaxation, [0.5, 2, 3], max_steps=k, **given) for k in range(1, 90)]
+    assert solutions[-1].success
+    for sol in solutions:
+        assert sol.status == mx.Status.MAX_STEPS or sol.value == pytest.approx(0.01)
+
+
+def test_a_function_that_loops_longer_as_x_grows_is_not_called_far_away():
+    def remainder(rate):
+        advance = lambda state: (state[0] + 1, state[1] / 2)
+        return jax.lax.while_loop(lambda state: state[0] < jnp.abs(rate), advance, (0.0, 1.0))[1]
+
+    fun = lambda x: jnp.exp(-x[0] * T) - np.exp(-T) + 0.01 * SIGNS + remainder(x[1])
+    assert_solved(mx.solve(fun, [2.0, 60], absolute=True), 0.01)
+
+
+def test_jitter_at_an_exact_zero_does_not_use_up_the_steps():
+    sol = mx.solve(lambda x: (x[0] * x[1] * x[2] - 1) ** 2, [1.0, 2, 3])
+    assert_solved(sol, 0, abs=1e-28)
+    assert sol.steps < 50
+
+
+@pytest.mark.parametrize(
+    ("name", "index"), [("logarithm in SI units", 2138), ("rank-deficient fit", 861)]
+)
+def test_a_valley_that_seems_closed_and_a_fit_whose_variables_have_bloated(name, index):
+    case = valleys.draw(name, index + 1, 2026)[index]
+    sol = mx.solve(valleys.FAMILIES[name].fun, case.x0, args=case.args, absolute=True)
+    assert_solved(sol, case.optimum)
+
+
+def test_a_variable_whose_curvature_overflows_is_not_taken_for_settled():
+    t = np.linspace(-174914, -174639, 41, dtype=np.float32)
+    y = np.float32(1e-3) * np.linspace(-1, 1, 41, dtype=np.float32) ** 2
+    sol = mx.solve(lambda c: jnp.polyval(c, t) - y, np.zeros(4, np.float32), absolute=True)
+    assert not sol.success or sol.value < 1e-4  # a parabola fits exactly
 
 
 def test_a_lead_that_no_step_is_left_for_is_no_success():

@@ -165,7 +165,10 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
         seen = seen._replace(x=jnp.where(has_failed | carry.is_promising, seen.x, limit))
     # A method whose points keep seeming optimal, and are not, crawls along a valley.
     is_stuck = has_failed | (carry.is_promising & carry.was_refused)
-    point, spent = run.verdict.assess(problem, seen, is_stuck)
+    # After as many steps as a lead is given, a thorough look adds little to the cost.
+    is_long = carry.account.steps > run.start_step + _LEAD_PATIENCE * run.method.patience
+    is_thorough = is_stuck | (is_long & carry.is_promising & run.verdict.takes_any_point)
+    point, spent = run.verdict.assess(problem, seen, is_thorough)
     carry = carry._replace(account=carry.account.charged(spent))
     return _decided(run, problem, _Judged(carry, point, seen, has_failed), is_stuck)
 

@@ -145,7 +145,7 @@ def certify(
         is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
         leads, trials = find_leads(
-            problem, point, factor, at, row_scales, is_wanted, old.is_lenient
+            problem, point, factor, at, row_scales, is_wanted, old.is_lenient, may_go_on, data
         )
         point = point._replace(leads=leads, zero=zero)
 

@@ -53,6 +53,8 @@ def find_leads(
     row_scales: Array,
     is_wanted: Array,
     is_shifted: Array,
+    is_thorough: Array,
+    data: Array,
 ) -> tuple[Array, Array]:
     """Points from which F may go lower, or NaN, and the evaluations that they took to find.
 
@@ -67,6 +69,8 @@ def find_leads(
         row_scales: The sizes of the rows' terms.
         is_wanted: Whether to look at all.
         is_shifted: Whether K holds curvature that the problem lacks.
+        is_thorough: Whether to look even if the model leaves nothing open.
+        data: The size of the components without their terms in x.
     """
     x, z, delta = point.x, point.multipliers, problem.tol * point.scale
     sizes = measures.sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
@@ -84,15 +88,19 @@ def find_leads(
     # Far out along a valley, the least miss of the floor curves the model, and it seems closed.
     excess = jnp.sqrt(jnp.sum(at.curvature * x * x) / point.scale)  # of a square's terms over it
     has_run_off = excess * jnp.fmin(reach, problem.tol**0.5) > problem.tol**-_OPEN
-    is_open = is_wanted & (is_shifted | has_run_off | (reach > problem.tol**_OPEN))
+    is_open = is_wanted & (is_thorough | is_shifted | has_run_off | (reach > problem.tol**_OPEN))
     # In a batch, all cases scan if one has to. A length of NaN ends each ray at once.
     length = jnp.where(is_open, jnp.fmin(jnp.maximum(reach, problem.eps), _FIRST_LENGTH), jnp.nan)
     # Several directions can be weak. Wrong units leave variables that F does not feel one by one.
     is_unfelt = (at.lengths(delta) > problem.tol**_OPEN * sizes) & is_open
     unfelt = jnp.where(is_unfelt, jnp.where(x < 0, -sizes, sizes), 0)
-    given = weakest * sizes, unfelt, length, jnp.where(has_run_off, excess, 0)
-    scan = lambda given: _scan(problem, point, at, row_scales, *given)
-    return replaced_if(is_open, scan, given, (no_leads(x), jnp.int32(0)))
+
+    def look(given: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends = _near_ends(problem, x, at, given[0], jnp.where(has_run_off, excess, 0), data)
+        on_rays, evaluations = _scan(problem, point, at, row_scales, unfelt, *given)
+        return jnp.concatenate([ends, on_rays]), evaluations
+
+    return replaced_if(is_open, look, (weakest * sizes, length), (no_leads(x), jnp.int32(0)))
 
 
 def _scan(
@@ -100,10 +108,9 @@ def _scan(
     point: Assessment,
     at: Measures,
     row_scales: Array,
-    weakest: Array,
     unfelt: Array,
+    weakest: Array,
     first: Array,
-    excess: Array,
 ) -> tuple[Array, Array]:
     x, z, size = point.x, jnp.where(point.active, point.multipliers, 0), jnp.abs(point.value)
     delta, count = problem.tol * point.scale, problem.n_components
@@ -156,13 +163,24 @@ def _scan(
     last = staging.while_loop(lambda scan: scan.ray < end, try_next, start)
     boldest, safest = last.leads
     safest = jnp.where(jnp.all(safest == boldest), jnp.nan, safest)
-    # No ray hits the floor where terms cancel so far. Its near ends are worth a try all the same.
+    return jnp.stack([boldest, safest]), last.evaluations
+
+
+def _near_ends(
+    problem: Problem, x: Array, at: Measures, weakest: Array, excess: Array, data: Array
+) -> Array:
+    """Where terms have grown and cancel, x shrunk until they do not; with either sign, or NaN.
+
+    No ray hits a floor so narrow, so these are tried without a look at F.
+    """
     powers, signs_beyond = _power_law(x, weakest)
-    near = x * excess ** -jnp.round(jnp.abs(powers))
-    ends = [
-        jnp.where(excess > 0, problem.clip(end), jnp.nan) for end in (signs_beyond * near, near)
-    ]
-    return jnp.stack([*ends, boldest, safest]), last.evaluations
+    near = jnp.where(excess > 0, x * excess ** -jnp.round(jnp.abs(powers)), jnp.nan)
+    # Redundant variables may have grown until their rounding hides the answer.
+    growth = at.noise / (problem.eps * data)
+    is_bloated = (at.noise > problem.tol * jnp.abs(at.value)) & (at.noise < _NOTABLE * data)
+    is_bloated &= growth * problem.tol**0.5 > 1
+    ends = signs_beyond * near, jnp.where(is_bloated, x / growth, near)
+    return jnp.stack([jnp.where(jnp.isnan(end), end, problem.clip(end)) for end in ends])
 
 
 def _power_law(x: Array, direction: Array) -> tuple[Array, Array]:
