@@ -98,6 +98,8 @@ def find_leads(
     def look(given: tuple[Array, Array]) -> tuple[Array, Array]:
         ends = _near_ends(problem, x, at, given[0], jnp.where(has_run_off, excess, 0), data)
         on_rays, evaluations = _scan(problem, point, at, row_scales, unfelt, *given)
+        # A point that has not passed may yet shrink by itself.
+        ends = ends.at[1].set(jnp.where(point.is_optimal, ends[1], jnp.nan))
         return jnp.concatenate([ends, on_rays]), evaluations
 
     return replaced_if(is_open, look, (weakest * sizes, length), (no_leads(x), jnp.int32(0)))
