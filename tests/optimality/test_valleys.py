@@ -51,9 +51,10 @@ def test_a_sum_of_squares_that_runs_off_to_a_straight_line(span):
     assert_solved(mx.solve(squares, np.ones(3), args=(span * T, y)), optimum)
 
 
+@pytest.mark.slow
 def test_no_limit_on_the_steps_leaves_a_success_on_a_plateau():
     y = 3 * np.exp(-5 * T) + 1 + 0.01 * SIGNS
-    given = {"args": (5e-8 * T, y), "absolute": True}
+    given = {"args": (5e-8 * T, y), "absolute": True, "compile": True}
     solutions = [mx.solve(relaxation, [0.5, 2, 3], max_steps=k, **given) for k in range(1, 90)]
     assert solutions[-1].success
     for sol in solutions:
@@ -86,9 +87,11 @@ def test_a_valley_that_seems_closed_and_a_fit_whose_variables_have_bloated(name,
 
 def test_a_variable_whose_curvature_overflows_is_not_taken_for_settled():
     t = np.linspace(-174914, -174639, 41, dtype=np.float32)
-    y = np.float32(1e-3) * np.linspace(-1, 1, 41, dtype=np.float32) ** 2
-    sol = mx.solve(lambda c: jnp.polyval(c, t) - y, np.zeros(4, np.float32), absolute=True)
-    assert not sol.success or sol.value < 1e-4  # a parabola fits exactly
+    cubic = lambda c, y: jnp.polyval(c, t) - y
+    for tilt in np.linspace(0, 2, 40):
+        y = np.float32(1.7e-3 + 1e-4 * (2 * T - tilt) ** 2)
+        sol = mx.solve(cubic, np.zeros(4, np.float32), args=(y,), absolute=True, compile=True)
+        assert not sol.success or sol.value < 1e-5  # a parabola fits exactly
 
 
 def test_a_lead_that_no_step_is_left_for_is_no_success():
