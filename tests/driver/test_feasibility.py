@@ -55,6 +55,7 @@ def two_discs(x):
     ],
     ids=["half planes", "discs", "no root", "beyond the bounds"],
 )
+@pytest.mark.slow
 def test_infeasible_ends_at_the_least_violation(options, least):
     starts = np.random.default_rng(0).uniform(-4, 4, (20, 2))
     sols = jax.vmap(lambda x0: mx.solve(CB2.fun, x0, **options))(starts)

@@ -49,6 +49,7 @@ def everything(p):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(parts)]), sol
 
 
+@pytest.mark.slow
 def test_every_output_matches_central_differences_in_both_modes():
     p, solve = jnp.array([1.0, 0.9, 0.8, 0.5, 0.7]), jax.jit(everything)
     sol = solve(p)[1]

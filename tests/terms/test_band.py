@@ -43,6 +43,7 @@ def true_error(sol, name, p):
     return np.max(np.abs(np.polyval(sol.x, t) - TARGETS[name](t, p)))
 
 
+@pytest.mark.slow
 def test_chebyshevs_polynomial_is_the_least_and_touches_at_its_extrema():
     sol = fit("power")
     (worst,) = sol.worst

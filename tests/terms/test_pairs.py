@@ -99,7 +99,10 @@ def problem(first, second, p=P):
     }
 
 
-@pytest.mark.parametrize(("first", "second"), PAIRS)
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [pytest.param(*pair, marks=[pytest.mark.slow] * (k % 3 > 0)) for k, pair in enumerate(PAIRS)],
+)
 def test_each_pair_is_solved_and_resumed(first, second):
     given = problem(first, second)
     sol = mx.solve(**given, compile=False)

@@ -119,6 +119,7 @@ def test_sus_blend_keeps_a_share_of_the_descent(newton_slope, slope):
     assert blend.t == pytest.approx(slope)
 
 
+@pytest.mark.slow
 def test_sus_convergence_is_superlinear():
     """Theorem 4.2, at a solution with strict complementarity."""
     sol = plane.solve(plane.CB2_IN_DISC, (2, 3), mx.AdaptiveNCP(), tol=plane.NEVER)

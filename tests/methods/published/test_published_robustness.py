@@ -30,6 +30,7 @@ def convex(method):
 
 
 @each(DEFAULTS)
+@pytest.mark.slow
 def test_random_starts(method):
     for name, problem in convex(method).items():
         sols = plane.solve_each(problem, plane.random_starts(200), method)
@@ -39,6 +40,7 @@ def test_random_starts(method):
 
 
 @each(BFGS)
+@pytest.mark.slow
 def test_bfgs(method):
     for name, problem in convex(method).items():
         sols = plane.solve_each(problem, plane.random_starts(20), method)
@@ -46,6 +48,7 @@ def test_bfgs(method):
 
 
 @each(DEFAULTS + BFGS)
+@pytest.mark.slow
 def test_duplicated_rows_and_exact_ties(method, request):
     if method == mx.SubFeasible(hessian="bfgs"):
         reason = "from one start it stalls nine roundings above an optimum of zero"
@@ -60,6 +63,7 @@ def test_duplicated_rows_and_exact_ties(method, request):
 
 @each(DEFAULTS + BFGS)
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
+@pytest.mark.slow
 def test_the_units_of_fun_do_not_matter(method, factor):
     problems = [CB2] if isinstance(method, mx.QPFree) else [CB2, plane.CB2_IN_DISC]
     for problem in (problem.times(factor) for problem in problems):
@@ -68,6 +72,7 @@ def test_the_units_of_fun_do_not_matter(method, factor):
 
 
 @each(PUBLISHED)
+@pytest.mark.slow
 def test_the_printed_stopping_tests_give_no_false_success(method):
     starts, small, large = plane.random_starts(5), CB2.times(1e-8), CB2.times(1e8)
     # In small units the printed test holds at once, far from the solution.
@@ -127,6 +132,7 @@ def test_honest_status(method):
         [{"x": 1, "one": 1}, {"x": -1, "one": 1}],
     ],
 )
+@pytest.mark.slow
 def test_infeasible_constraints(method, constraints):
     sols = plane.solve_each(replace(CB2, constraints=constraints), plane.random_starts(2), method)
     assert not sols.success.any()
@@ -141,6 +147,7 @@ def test_infeasible_constraints(method, constraints):
 
 
 @each(DEFAULTS)
+@pytest.mark.slow
 def test_a_nan_trial_is_a_rejected_step(method):
     # 10x - log(1 + x) is least at x = -0.9, just inside its domain.
     problem = Plane([{"x": 10, "log": -1, "yy": 1}], np.log(10) - 9)
@@ -148,12 +155,14 @@ def test_a_nan_trial_is_a_rejected_step(method):
 
 
 @each(DEFAULTS[1:])
+@pytest.mark.slow
 def test_a_variable_fixed_by_its_bounds(method):
     problem = replace(plane.CB2_IN_BOX, lower=(0.5, -9))
     assert problem.is_solved(plane.solve_each(problem, plane.random_starts(5), method)).all()
 
 
 @each(DEFAULTS)
+@pytest.mark.slow
 def test_history(method):
     problem = CB2 if isinstance(method, mx.QPFree) else plane.CB2_IN_DISC
     sol = plane.solve(problem, (2, 3), method)
