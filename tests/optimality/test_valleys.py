@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import minimaxix as mx
-from benchmarks import valleys
+from benchmarks import curves, valleys
 
 T = np.linspace(0, 1, 41)
 SIGNS = (-1.0) ** np.arange(T.size)
@@ -92,6 +92,14 @@ def test_a_variable_whose_curvature_overflows_is_not_taken_for_settled():
         y = np.float32(1.7e-3 + 1e-4 * (2 * T - tilt) ** 2)
         sol = mx.solve(cubic, np.zeros(4, np.float32), args=(y,), absolute=True, compile=True)
         assert not sol.success or sol.value < 1e-5  # a parabola fits exactly
+
+
+def test_rounding_that_overflows_excuses_nothing():
+    fit = curves.draw("Arrhenius", "far", np.float32, 200, 5813)[89]
+    model, single = curves.CURVES["Arrhenius"][0], np.float32
+    errors = lambda x: single(fit.unit) * model(x / single(fit.units), single(curves.U)) - fit.y
+    sol = mx.solve(errors, fit.x0, absolute=True)
+    assert not sol.success or sol.value < 2 * fit.optimum
 
 
 def test_a_lead_that_no_step_is_left_for_is_no_success():

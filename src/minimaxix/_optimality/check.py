@@ -118,7 +118,7 @@ def certify(
         error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
 
         is_definite = factor.is_definite & (shift == 0)
-        is_optimal = is_definite & (error <= tol)
+        is_optimal = is_definite & (error <= tol) & (scale < jnp.inf)
         is_saddle = ~is_definite & old.is_lenient
         is_over = is_optimal | is_saddle | ~(outside <= tol) | (old.number + 1 >= _MOST_PASSES)
         cause = first_of({Cause.BANDWIDTH: system.is_incomplete, Cause.SADDLE: is_saddle}, 0)
@@ -140,7 +140,7 @@ def certify(
 
         data = _size_of_data(problem, system, x, z, at)
         is_bought, of_data = at.noise > tol * data, rounding_of_zero(problem, problem.eps * data)
-        may_be_zero = is_nonnegative & (outside <= tol) & ~is_bought
+        may_be_zero = is_nonnegative & (outside <= tol) & ~is_bought & (data < jnp.inf)
         zero = jnp.where(may_be_zero, _NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
         is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
