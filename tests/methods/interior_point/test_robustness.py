@@ -140,8 +140,15 @@ def test_no_derivative_information_is_flat(fun):
 
 
 def test_a_level_start_in_a_box_is_flat():
-    sol = mx.solve(lambda x: jnp.minimum(x**2, 1.0), [3.0, 2.0], bounds=(-5, 5))
+    """The well lies outside the box, so F is level wherever the solve may look."""
+    sol = mx.solve(lambda x: jnp.minimum((x - 7) ** 2, 1.0), [3.0, 2.0], bounds=(-5, 5))
     assert sol.status == Status.FLAT
+
+
+def test_a_level_start_finds_a_well_in_sight():
+    sol = mx.solve(lambda x: jnp.minimum(x**2, 1.0), [3.0, 2.0], bounds=(-5, 5))
+    assert sol.success
+    assert sol.value == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +194,7 @@ def test_a_domain_that_ends_at_a_bound(fun, optimum):
     np.testing.assert_allclose(sols.value, optimum, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "starts", "optimum"),
     [
