@@ -75,6 +75,7 @@ def test_a_list_of_starts_and_minima_far_from_the_origin():
     assert [count for _, count in result.distinct()] == [2, 1]
 
 
+@pytest.mark.slow
 def test_jit_gives_the_same_result():
     traced = jax.jit(lambda: mx.multistart(tilted_well, STARTS, batch_size=3))()
     plain = mx.multistart(tilted_well, STARTS, compile=True)

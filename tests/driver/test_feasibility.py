@@ -63,6 +63,7 @@ def test_infeasible_ends_at_the_least_violation(options, least):
     np.testing.assert_allclose(sols.violation, least, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 def test_random_contradictions_under_a_linear_objective(kind):
     """The constraints' gradients sum to zero, so the least violation is their mean value."""

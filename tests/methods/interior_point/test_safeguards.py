@@ -29,6 +29,7 @@ def test_a_double_exponential():
     assert solved(fun, [-50, -3, 4, 5, 6, -1e6], 1).steps.mean() < 20
 
 
+@pytest.mark.slow
 def test_starts_of_any_size():
     starts = [(1e4, 1e4), (1e8, -3), (0, 600), (1e-200, 1e-200), (1e30, 1e30), (-300, 200)]
     solved(CB2.fun, starts, CB2.optimum, ineq=lambda x: -x[0] - 5)
@@ -41,6 +42,7 @@ def test_variables_of_idle_components_stay_near():
     assert sols.steps.mean() < 8.5
 
 
+@pytest.mark.slow
 def test_a_feasible_start_is_not_pushed_onto_a_plateau():
     t = np.array([0, 2, 4, 8, 14, 22, 34.0])
     curve = lambda p: p[0] + (0.49 - p[0]) * jnp.exp(-p[1] * t)
@@ -59,6 +61,7 @@ def test_a_start_without_slope_or_curvature():
     solved(lambda x: jnp.sum(x**6 - x**4), np.zeros((1, 2)), -8 / 27)
 
 
+@pytest.mark.slow
 def test_a_thermistor_from_a_far_start():
     t = np.arange(50, 130, 5.0)
     curve = lambda p: p[0] * jnp.exp(p[1] / (t + p[2]))
@@ -96,6 +99,7 @@ def test_curved_valleys_take_tens_of_steps(model, t, best, x0):
     assert sol.steps < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "least", "most"), [(np.float64, -20, 10), (np.float32, -8, 4)])
 def test_peaks_of_any_height_from_a_start_of_one(dtype, least, most):
     u, heights = np.linspace(0, 1, 61, dtype=dtype), np.logspace(least, most, 16, dtype=dtype)
@@ -107,6 +111,7 @@ def test_peaks_of_any_height_from_a_start_of_one(dtype, least, most):
     np.testing.assert_allclose(sols.value, 0.01 * heights, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_exponential_constraint_from_perturbed_starts():
     problem = mx.problems.get("tfi1")
     starts = problem.x0[None] * uniform(0.5, 1.5, 60, 3)
@@ -120,6 +125,7 @@ def test_an_idle_component_that_falls_ever_faster():
     assert np.mean(sols.success) > 0.9
 
 
+@pytest.mark.slow
 def test_an_inflection_of_the_violation_is_mostly_passed():
     starts = np.c_[uniform(-0.4, -0.1, 2000), np.ones(2000)]
     solve = lambda x0: mx.solve(lambda x: x[0] + x[1] ** 2, x0, ineq=lambda x: 1 - x[0] ** 9)

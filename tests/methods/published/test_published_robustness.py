@@ -108,6 +108,7 @@ def test_a_bad_start_costs_a_batch_nothing(method):
     np.testing.assert_array_equal(np.delete(spoilt.x, 3, 0), np.delete(clean.x, 3, 0))
 
 
+@pytest.mark.slow
 @each(DEFAULTS + BFGS + PUBLISHED)
 def test_honest_status(method):
     assert plane.solve(CB2, (np.nan, 1), method).status == mx.Status.NONFINITE

@@ -38,6 +38,7 @@ def compare(method, paper, constraints, spread, suits=lambda *_: True, runs=40):
     return seen
 
 
+@pytest.mark.slow
 def test_han():
     seen = compare(mx.QPFree.as_published(), printed.han, constraints=0, spread=1)
     sizes = {f"working set of {size}" for size in range(3)}
@@ -45,11 +46,13 @@ def test_han():
     assert seen >= SEARCHES | sizes | rules
 
 
+@pytest.mark.slow
 def test_ma():
     seen = compare(mx.GradientProjection.as_published(), printed.ma, 4, 1, feasible)
     assert seen >= SEARCHES | {"negative multiplier", "negative leader"}
 
 
+@pytest.mark.slow
 def test_jian():
     seen = set()
     for spread in (0.5, 3):  # mostly feasible starts, and mostly infeasible ones

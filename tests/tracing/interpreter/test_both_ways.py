@@ -67,7 +67,7 @@ def assert_same_types(first, second):
         assert (type(a), jax.typeof(a), a.sharding) == (type(b), jax.typeof(b), b.sharding)
 
 
-QUICK = "constraints, a pytree and the history", "a chain", "a black box", "QuasiNewton"
+QUICK = "constraints, a pytree and the history", "a black box", "QuasiNewton"
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,7 @@ def test_a_warm_start_from_the_other_way():
         assert sol.success and sol.x == pytest.approx(p / 2)
 
 
+@pytest.mark.slow
 def test_many_starts_and_their_failures():
     starts = np.array([[2, 2], [np.nan, 0], [-1, 0.5]])
     both = [mx.multistart(CB2.fun, starts, compile=compile) for compile in (False, True)]
