@@ -303,3 +303,11 @@ def test_the_adjoints_of_the_benchmark_agree_with_differences(design):
     x, direction = rng.uniform(0.3, 0.7, design.x0.size), rng.normal(size=design.x0.size)
     change = design.simulate(x + h * direction)[0] - design.simulate(x - h * direction)[0]
     np.testing.assert_allclose(design.simulate(x)[1] @ direction, change / (2 * h), 1e-4, 1e-8)
+
+
+@pytest.mark.xfail(strict=True, reason="a kink inside a JAX function passes for a minimum")
+def test_a_kink_that_leads_downhill_is_no_success():
+    # F falls along the line x0 + x1 = 0, to 1 at (3.5, -3.5).
+    fun = lambda x: 1 + 100 * jnp.abs(x[0] + x[1]) + jnp.abs(x[0] - x[1] - 7)
+    sol = mx.solve(fun, np.array([-1, 0.3]), method=mx.QuasiNewton())
+    assert not sol.success or sol.value == pytest.approx(1, abs=1e-6)
