@@ -75,7 +75,7 @@ class _Labelled(np.ndarray):
     def __contains__(self, key: Any) -> bool:
         return key in _plain(self)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(out, _Labelled) for out in options.get("out", ())):
             del options["out"]  # `y -= 1` makes a new y, as in JAX
         with_jax = any(isinstance(value, jax.Array) for value in inputs)

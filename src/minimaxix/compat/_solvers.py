@@ -133,8 +133,9 @@ def fgoalattain(
 
 
 def _attain(model: Model, goal: Floats, weight: Floats) -> GoalResult:
-    crossed = np.flatnonzero((model.lb > model.ub) | (model.lb == np.inf) | (model.ub == -np.inf))
-    result = crossed_bounds(model, crossed[0]) if crossed.size else _solve(model, goal, weight)
+    is_crossed = (model.lb > model.ub) | (model.lb == np.inf) | (model.ub == -np.inf)
+    crossed = np.flatnonzero(is_crossed).tolist()
+    result = crossed_bounds(model, crossed[0]) if crossed else _solve(model, goal, weight)
     jax.effects_barrier()  # the iteration table comes first
     display = model.options.display
     if display in ("final", "iter") or (display == "notify" and result.exitflag <= 0):

@@ -259,7 +259,7 @@ class Prober:
             newton = np.linalg.lstsq(small, axes @ gradient)[0]
             left = gradient - newton @ products
             left -= axes @ left @ axes
-            least, remainder = np.linalg.eigvalsh(small)[0], float(left @ left)
+            least, remainder = float(np.linalg.eigvalsh(small)[0]), float(left @ left)
             if dimension <= _ALL_DIRECTIONS:
                 continue
             is_far = newton @ (axes @ gradient) > _WINDOW[1] * self._target
