@@ -153,7 +153,6 @@ PROGRAMS = {
     "a root": root,
     "einsum and interp": lambda x: (jnp.einsum("i,j", x, x), jnp.interp(x / 2, x, x)),
     "a Fourier transform": jnp.fft.rfft,
-    "half precision": lambda x: jnp.exp(x.astype(jnp.bfloat16) / 7).astype(float),
     "random keys": with_keys,
     "keys in a while under vmap": jax.vmap(rejection_sample),
     "a mutable array": with_a_ref,
@@ -168,6 +167,13 @@ def test_program(name):
     for found, expected in zip(*results, strict=True):
         assert_same(found, expected)
         assert jax.typeof(found) == jax.typeof(expected)
+
+
+def test_half_precision_is_rounded_after_each_operation():
+    """Compiled code may keep more digits in between, so the reference is JAX without `jit`."""
+    program = lambda x: jnp.exp(x.astype(jnp.bfloat16) / 7).astype(float)
+    x = np.array([0.5, 3.0, 40.0])
+    assert_same(Tiered(program)(x, compile=False), program(jnp.asarray(x)))
 
 
 def test_a_callback_keeps_its_warnings_and_must_return_what_it_declares():
