@@ -117,7 +117,7 @@ def colours_of(patterns: Patterns) -> np.ndarray:
 def _outliers(lengths: np.ndarray) -> np.ndarray:
     """The longest few, where a product for each saves more colours than it costs."""
     longest = np.argsort(-lengths, kind="stable")[: MOST_DENSE + 1]
-    left = np.maximum(np.append(lengths[longest], 0)[: MOST_DENSE + 1], _SHORT)
+    left = np.maximum(np.pad(lengths[longest], (0, 1))[: MOST_DENSE + 1], _SHORT)
     return np.sort(longest[: np.argmin(left + np.arange(left.size))]).astype(np.int32)
 
 
