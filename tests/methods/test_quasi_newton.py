@@ -305,7 +305,6 @@ def test_the_adjoints_of_the_benchmark_agree_with_differences(design):
     np.testing.assert_allclose(design.simulate(x)[1] @ direction, change / (2 * h), 1e-4, 1e-8)
 
 
-@pytest.mark.xfail(strict=True, reason="a kink inside a JAX function passes for a minimum")
 def test_a_kink_that_leads_downhill_is_no_success():
     # F falls along the line x0 + x1 = 0, to 1 at (3.5, -3.5).
     fun = lambda x: 1 + 100 * jnp.abs(x[0] + x[1]) + jnp.abs(x[0] - x[1] - 7)

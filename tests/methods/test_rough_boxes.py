@@ -60,6 +60,17 @@ def test_a_start_within_a_penalty_does_not_make_f_pass_for_zero(penalty):
     assert sol.value == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_a_kink_does_not_pass_for_the_curvature_of_a_minimum(has_gradient):
+    rng = np.random.default_rng(3)
+    for _ in range(10):
+        normal = rng.normal(size=3) * 10 ** rng.uniform(0, 3)
+        fun = lambda x, a=normal: bowl(x) + abs(a @ (x - CENTRE))
+        jac = lambda x, a=normal: 2 * (x - CENTRE) + np.sign(a @ (x - CENTRE)) * a
+        sol, _ = solve(fun, rng.uniform(-3, 3, 3), jac if has_gradient else None, max_steps=60)
+        assert not sol.success or sol.value == pytest.approx(1, abs=1e-6)
+
+
 @pytest.mark.parametrize("height", [30, 1e10])
 @pytest.mark.parametrize("x0", [[-1, 0.3, 2], [0.2, -3, 0]])
 def test_an_edge_that_blocks_the_way_is_no_minimum(height, x0):

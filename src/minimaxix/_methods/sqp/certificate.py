@@ -121,6 +121,8 @@ def certify(
     if not found.is_complete:  # directions that no probe reached get the least curvature found
         reach, square = RADIUS * np.linalg.norm(frame.extent(model.x)), found.remainder
         bound += min(square / (2 * measured.rest), np.sqrt(square) * reach)
+    if bound <= allowed and found.is_smooth:
+        found = found._replace(is_smooth=(yield from prober.holds_further_out(found)))
     return Certificate(bound, model, measured, step, found, downhill)
 
 

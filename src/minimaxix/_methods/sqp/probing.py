@@ -26,7 +26,7 @@ _CUBIC = 0.1  # over a probe, a smooth function's third-order term is below this
 _COLLINEAR = 1e-3  # the relative difference up to which two offsets count as equal
 _NEARER = 0.03  # where the test for a kink looks, as a share of the probes' length
 _SHORTER = 0.5  # a second probe's largest share of the first: extrapolation magnifies their noise
-_LENGTH_RATIO = 4  # of two noisy probes that test for a kink: the shorter is still above noise
+_LENGTH_RATIO = 4  # of two probes that test for a kink: the shorter is still above any noise
 _KINK_EXPONENT = 1.5  # between a second difference's order at a kink, 1, and elsewhere, 2
 _NEW = np.finfo(float).eps ** 0.5  # a smaller remainder of a vector has lost half its digits
 
@@ -97,6 +97,24 @@ class Prober:
         largest = np.abs(found.curvature.diagonal()).max(initial=0)
         has_jump = bool(largest > self._target * _WINDOW[1])
         return found._replace(is_smooth=found.is_smooth and not has_jump, has_jump=has_jump)
+
+    def holds_further_out(self, found: Measurement) -> Asking[bool]:
+        """Whether the stiffest probe's second difference goes on growing like a square.
+
+        Within one probe, a kink looks like a stiff curvature. That would hide a slope along it.
+        """
+        if not len(found.steps):
+            return True
+        step, curvature = _stiffest(found.steps, np.abs(found.curvature.diagonal()))
+        noise, ratio = SECOND_DIFFERENCE * self._noise, _LENGTH_RATIO**2
+        if curvature <= noise or self._fitting(step) < ratio:  # so weak a kink hides little
+            return True
+        far = abs((yield from self._probe(ratio * step))[0].curvature)
+        if not abs(far / ratio**2 - curvature) > _CUBIC * curvature:
+            return True
+        # The kink may lie anywhere within the first probe, but is near the middle of longer ones.
+        between = abs((yield from self._probe(_LENGTH_RATIO * step))[0].curvature)
+        return self._is_square(max(between, curvature), far)
 
     def _by_values(self, metric: Metric, dimension: int, is_noisy: bool) -> Asking[Measurement]:
         """Gram-Schmidt in the measured curvature, so that a valley gets a probe of its own."""
@@ -226,11 +244,14 @@ class Prober:
 
     def _is_quadratic(self, steps: Floats, diagonal: Floats) -> Asking[bool]:
         """The test for a kink where noise would hide it at a point much nearer than the probes."""
-        stiffest = np.argmax(diagonal / np.sum(steps**2, axis=1))
-        step, curvature = steps[stiffest], diagonal[stiffest]
+        step, curvature = _stiffest(steps, diagonal)
         is_small = curvature < self._target and self._fitting(step) >= _LENGTH_RATIO
         other, _ = yield from self._probe(step * (_LENGTH_RATIO if is_small else 1 / _LENGTH_RATIO))
         short, long = (curvature, other.curvature) if is_small else (other.curvature, curvature)
+        return self._is_square(short, long)
+
+    def _is_square(self, short: float, long: float) -> bool:
+        """Whether the second differences at two lengths, `_LENGTH_RATIO` apart, show no kink."""
         smooth = abs(long) / _LENGTH_RATIO**_KINK_EXPONENT
         return not short > smooth + SECOND_DIFFERENCE * self._noise
 
@@ -339,3 +360,8 @@ class Prober:
 
     def _rows(self, offset: Floats) -> Asking[Floats]:
         return (yield from self._frame.oracle.rows(self._point(offset)))
+
+
+def _stiffest(steps: Floats, curvatures: Floats) -> tuple[Floats, float]:
+    index = np.argmax(curvatures / np.sum(steps**2, axis=1))
+    return steps[index], float(curvatures[index])
