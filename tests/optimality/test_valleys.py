@@ -102,6 +102,22 @@ def test_rounding_that_overflows_excuses_nothing():
     assert not sol.success or sol.value < 2 * fit.optimum
 
 
+def test_a_slope_that_overflows_is_not_taken_for_zero():
+    fit, rng = curves.draw("Arrhenius", "far", np.float32, 1485, 2)[-1], np.random.default_rng(0)
+    near_pole = fit.units * [-6.4e-6, 1.284, -0.08, 0.36]  # F is about 1e32 times the data
+    fits = [fit._replace(x0=np.float32(near_pole * rng.normal(1, 0.02, 4))) for _ in range(40)]
+    counts = curves.tally(fits, *curves.solve_all(fits)[:2])
+    assert counts["other local minimum"]
+    assert not counts["false"]
+
+
+def test_the_allowance_for_a_set_of_minima_hides_no_slope_along_a_concave_valley():
+    # Far out the curve is a straight line, and F falls by 3e-5 of itself as all four shrink.
+    drawn = curves.draw("Arrhenius", "far", np.float64, 1915, 3)
+    fits = [drawn[index] for index in (470, 494, 1421, 1914)]
+    assert not curves.tally(fits, *curves.solve_all(fits)[:2])["false"]
+
+
 def test_a_lead_that_no_step_is_left_for_is_no_success():
     y, x0 = np.exp(-2.5 * T) + 0.02 * SIGNS, np.array([1.0, 1, 1])
     sol = mx.solve(decay, x0, args=(1e5 * T, y), absolute=True, history=True)

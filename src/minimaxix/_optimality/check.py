@@ -89,6 +89,8 @@ def certify(
     the precision is the cause, and searched too if the method `leaves_saddles`.
     """
     may_go_on = is_last & leaves_saddles
+    # A system takes a slope that overflows for zero, which lets a step go on but proves nothing.
+    slopes = problem.jacobian_product(x, jnp.ones_like(x)) if problem.modes.forward else 0.0
 
     def one_pass(old: _Pass) -> _Pass:
         z = cleaned(problem, old.point.multipliers)
@@ -115,7 +117,11 @@ def certify(
         is_wanted = may_go_on & old.is_lenient & ~old.is_ranking
         factor, shift = _factored(problem, system, form, at, is_wanted)
         move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
-        error = jnp.maximum((at.gap + held.gap + move.energy) / scale, outside) + 0 * at.variation
+        # The slack may not be there, so the slope that it holds counts over the size of x.
+        unheld = jnp.sum(slack * jnp.abs(move.x) * own_sizes)
+        gain = at.gap + held.gap + move.energy + unheld
+        gain = jnp.where(jnp.any(active & ~jnp.isfinite(slopes)), jnp.inf, gain)
+        error = jnp.maximum(gain / scale, outside) + 0 * at.variation
 
         is_definite = factor.is_definite & (shift == 0)
         is_optimal = is_definite & (error <= tol) & (scale < jnp.inf)
