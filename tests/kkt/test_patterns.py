@@ -8,6 +8,7 @@ from jax import lax
 from jax.experimental import sparse as jsparse
 from scipy import sparse
 
+import minimaxix as mx
 from minimaxix._api.task import prepare
 from minimaxix._kkt.patterns import derivative_patterns
 from minimaxix._tracing.program import Layout
@@ -213,3 +214,15 @@ def test_a_write_to_a_reference_is_not_lost():
 
     with pytest.raises(TooDenseError):
         found_and_true(written)
+
+
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_function_that_writes_to_a_reference_is_solved(n):
+    def written(x):
+        held = jax.new_ref(jnp.zeros(n))
+        held[...] = x
+        return (held[...] - 1) ** 2 + 1
+
+    sol = mx.solve(written, np.zeros(n))
+    assert sol.success
+    assert sol.value == pytest.approx(1, abs=1e-7)

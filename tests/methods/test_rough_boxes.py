@@ -71,6 +71,25 @@ def test_a_kink_does_not_pass_for_the_curvature_of_a_minimum(has_gradient):
         assert not sol.success or sol.value == pytest.approx(1, abs=1e-6)
 
 
+def test_a_kink_is_found_beside_a_stiffer_smooth_direction():
+    fun = lambda x: 1 + abs(x[0] - x[1]) + 1e6 * (x[1] - x[2]) ** 2 + (x.sum() - 3) ** 2
+    kink, stiff = np.array([1, -1, 0]), np.array([0, 1, -1])
+    jac = lambda x: np.sign(kink @ x) * kink + 2e6 * (stiff @ x) * stiff + 2 * (x.sum() - 3)
+    for x0 in np.random.default_rng(0).normal(size=(20, 3)).round(1):
+        sol, _ = solve(fun, x0, jac, max_steps=60)
+        assert not sol.success or sol.value == pytest.approx(1, abs=1e-7)
+
+
+def test_a_quartic_minimum_is_no_kink():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        axes = np.linalg.qr(rng.normal(size=(3, 3)))[0] * rng.uniform(1, 5, (3, 1))
+        fun = lambda x, axes=axes: 1 + np.sum((axes @ (x - CENTRE)) ** [4, 4, 2])
+        sol, _ = solve(fun, rng.uniform(-3, 3, 3))
+        assert sol.success
+        assert sol.value == pytest.approx(1, abs=1e-7)
+
+
 @pytest.mark.parametrize("height", [30, 1e10])
 @pytest.mark.parametrize("x0", [[-1, 0.3, 2], [0.2, -3, 0]])
 def test_an_edge_that_blocks_the_way_is_no_minimum(height, x0):

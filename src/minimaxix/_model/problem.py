@@ -356,7 +356,9 @@ def along(groups: Any, x: Array, folded: list[Array], direction: Array) -> tuple
 # These two take the terms alone, so that more of their uses share a trace.
 @staging.traced_once
 def _along_each(groups: Any, x: Array, folded: list[Array], directions: Array) -> Any:
-    return jax.vmap(partial(along, groups, x, folded), out_axes=(None, 0, 0))(directions)
+    # The outputs are the same for all, but `vmap` cannot tell once they have passed a `new_ref`.
+    outputs, *derivatives = jax.vmap(partial(along, groups, x, folded))(directions)
+    return [each[0] for each in outputs], *derivatives
 
 
 def _curvature_along_each(*arguments: Any) -> Array:

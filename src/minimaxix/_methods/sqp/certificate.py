@@ -121,8 +121,11 @@ def certify(
     if not found.is_complete:  # directions that no probe reached get the least curvature found
         reach, square = RADIUS * np.linalg.norm(frame.extent(model.x)), found.remainder
         bound += min(square / (2 * measured.rest), np.sqrt(square) * reach)
-    if bound <= allowed and found.is_smooth:
-        found = found._replace(is_smooth=(yield from prober.holds_further_out(found)))
+    if bound <= allowed and not found.has_jump and len(found.steps):
+        along = step.d @ duals @ found.steps  # the step's part in the tangents
+        is_doubtful, assumed = downhill is not None or not found.is_smooth, measured.times(along)
+        is_smooth = yield from prober.holds_further_out(found, along, along @ assumed, is_doubtful)
+        found = found._replace(is_smooth=is_smooth)
     return Certificate(bound, model, measured, step, found, downhill)
 
 

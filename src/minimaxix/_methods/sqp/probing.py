@@ -98,23 +98,39 @@ class Prober:
         has_jump = bool(largest > self._target * _WINDOW[1])
         return found._replace(is_smooth=found.is_smooth and not has_jump, has_jump=has_jump)
 
-    def holds_further_out(self, found: Measurement) -> Asking[bool]:
-        """Whether the stiffest probe's second difference goes on growing like a square.
+    def holds_further_out(
+        self, found: Measurement, step: Floats, assumed: float, is_doubtful: bool
+    ) -> Asking[bool]:
+        """Whether second differences go on growing at least like a square beyond the probes.
 
-        Within one probe, a kink looks like a stiff curvature. That would hide a slope along it.
+        Within one probe, a kink can look like a stiff curvature, which would hide a slope along it.
+        It shows in the stiffest probe, or else along the `step` that rests on `assumed` curvature.
+        And a quartic can look like a kink. So if the measurement `is_doubtful`, all probes decide.
         """
-        if not len(found.steps):
-            return True
-        step, curvature = _stiffest(found.steps, np.abs(found.curvature.diagonal()))
-        noise, ratio = SECOND_DIFFERENCE * self._noise, _LENGTH_RATIO**2
-        if curvature <= noise or self._fitting(step) < ratio:  # so weak a kink hides little
-            return True
+        curvatures = np.abs(found.curvature.diagonal())
+        order = _stiffest_first(found.steps, curvatures)[: None if is_doubtful else 1]
+        order = order[curvatures[order] > SECOND_DIFFERENCE * self._noise]
+        tests = [(found.steps[i], curvatures[i], min(curvatures[i], self._target)) for i in order]
+        if len(found.steps) > 1 and assumed > 0:
+            tests.append((step, assumed, 0.0))
+        is_cleared = found.is_smooth
+        for probe, curvature, known in tests:
+            expected = known or self._target
+            probe = probe * np.sqrt(expected / curvature)
+            if self._fitting(probe) >= _LENGTH_RATIO**2:  # or else a kink is too weak to hide much
+                if not (is_cleared := (yield from self._grows(probe, expected, known))):
+                    break
+        return is_cleared
+
+    def _grows(self, step: Floats, expected: float, known: float) -> Asking[bool]:
+        """The second difference over `step` is `expected`, and at least `known`."""
+        ratio = _LENGTH_RATIO**2
         far = abs((yield from self._probe(ratio * step))[0].curvature)
-        if not abs(far / ratio**2 - curvature) > _CUBIC * curvature:
+        if not abs(far / ratio**2 - expected) > _CUBIC * expected:
             return True
         # The kink may lie anywhere within the first probe, but is near the middle of longer ones.
         between = abs((yield from self._probe(_LENGTH_RATIO * step))[0].curvature)
-        return self._is_square(max(between, curvature), far)
+        return self._is_square(max(between, known), far)
 
     def _by_values(self, metric: Metric, dimension: int, is_noisy: bool) -> Asking[Measurement]:
         """Gram-Schmidt in the measured curvature, so that a valley gets a probe of its own."""
@@ -244,7 +260,8 @@ class Prober:
 
     def _is_quadratic(self, steps: Floats, diagonal: Floats) -> Asking[bool]:
         """The test for a kink where noise would hide it at a point much nearer than the probes."""
-        step, curvature = _stiffest(steps, diagonal)
+        stiffest = _stiffest_first(steps, diagonal)[0]
+        step, curvature = steps[stiffest], diagonal[stiffest]
         is_small = curvature < self._target and self._fitting(step) >= _LENGTH_RATIO
         other, _ = yield from self._probe(step * (_LENGTH_RATIO if is_small else 1 / _LENGTH_RATIO))
         short, long = (curvature, other.curvature) if is_small else (other.curvature, curvature)
@@ -362,6 +379,5 @@ class Prober:
         return (yield from self._frame.oracle.rows(self._point(offset)))
 
 
-def _stiffest(steps: Floats, curvatures: Floats) -> tuple[Floats, float]:
-    index = np.argmax(curvatures / np.sum(steps**2, axis=1))
-    return steps[index], float(curvatures[index])
+def _stiffest_first(steps: Floats, curvatures: Floats) -> np.ndarray:
+    return np.argsort(-curvatures / np.sum(steps**2, axis=1), kind="stable")
