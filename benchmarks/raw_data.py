@@ -12,9 +12,9 @@ from . import curves, raw_fits, valleys
 from .peers import ipopt, slsqp
 from .tables import print_table
 
-SEED, PRECISIONS = 5813, (np.float64, np.float32)
+SEED, PRECISIONS = 77023, (np.float64, np.float32)
 # For each precision and family.
-POLYNOMIALS, CURVES = 5000, 200
+POLYNOMIALS, CURVES = 5000, 5000
 # For each family, in float64. The twenty families make 100 000.
 VALLEYS = 5000
 # For each family. The peers build their derivatives anew for every fit.

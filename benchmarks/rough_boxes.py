@@ -18,7 +18,7 @@ import minimaxix as mx
 from .raw_fits import ROUNDINGS, TOLERANCES
 from .tables import print_table
 
-SEED, SOLVES = 7193, 60
+SEED, SOLVES = 77023, 250
 VARIABLES, COMPONENTS, POINTS = 3, 4, 33
 U = np.linspace(0, 1, POINTS)
 OUTCOMES = "solved", "other local minimum", "refused", "false"

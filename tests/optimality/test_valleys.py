@@ -118,6 +118,27 @@ def test_the_allowance_for_a_set_of_minima_hides_no_slope_along_a_concave_valley
     assert not curves.tally(fits, *curves.solve_all(fits)[:2])["false"]
 
 
+@jax.jit
+def around_a_tilted_ring(stiffness, tilt):
+    """From starts that are away from the top of the floor. The minimum is about 1, at (-1, 0)."""
+    ring = lambda x: 1 + stiffness * (x @ x - 1) ** 2 + tilt * (x[0] + 1)
+    angle, radius = np.random.default_rng(0).uniform([0.5, 0.5], [2.5, 2], (30, 2)).T
+    starts = (radius * [np.cos(angle), np.sin(angle)]).T
+    return jax.vmap(lambda x0: mx.solve(ring, x0))(starts)
+
+
+@pytest.mark.parametrize("stiffness", [1e2, 1e4, 1e6])
+def test_the_curvature_beside_the_floor_of_a_curved_valley_hides_no_slope(stiffness):
+    sol = around_a_tilted_ring(stiffness, 1e-5)
+    assert np.all(~sol.success | (sol.value < 1 + 1e-7))
+
+
+def test_a_curved_valley_within_one_component_is_followed_in_tens_of_steps():
+    sol = around_a_tilted_ring(1e3, 1e-2)
+    assert np.all(sol.success & (sol.value < 1 + 1e-7))
+    assert np.median(sol.steps) < 100
+
+
 def test_a_lead_that_no_step_is_left_for_is_no_success():
     y, x0 = np.exp(-2.5 * T) + 0.02 * SIGNS, np.array([1.0, 1, 1])
     sol = mx.solve(decay, x0, args=(1e5 * T, y), absolute=True, history=True)

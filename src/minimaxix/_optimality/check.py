@@ -18,6 +18,7 @@ from jax import Array
 from .._kkt.inertia import correct_inertia
 from .._kkt.protocol import Factor, Form, Linearise, System
 from .._linalg import staging
+from .._linalg.batches import replaced_if
 from .._linalg.gram_schmidt import COST_ROUNDINGS
 from .._linalg.products import ratio
 from .._linalg.trees import select
@@ -36,7 +37,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
-from .valleys import find_leads
+from .valleys import find_leads, hidden_fall
 from .verdict import Assessment, blank, first_of
 
 # F may be off by its rounding both here and at the minimum.
@@ -125,6 +126,9 @@ def certify(
 
         is_definite = factor.is_definite & (shift == 0)
         is_optimal = is_definite & (error <= tol) & (scale < jnp.inf)
+        look = lambda move: (hidden_fall(problem, x, z, at, move, own_sizes) / scale, jnp.int32(2))
+        hidden, looks = replaced_if(is_optimal, look, move, (jnp.zeros_like(error), jnp.int32(0)))
+        error, is_optimal = jnp.where(hidden > tol, hidden, error), is_optimal & ~(hidden > tol)
         is_saddle = ~is_definite & old.is_lenient
         is_over = is_optimal | is_saddle | ~(outside <= tol) | (old.number + 1 >= _MOST_PASSES)
         cause = first_of({Cause.BANDWIDTH: system.is_incomplete, Cause.SADDLE: is_saddle}, 0)
@@ -173,7 +177,7 @@ def certify(
         return _Pass(
             point=select(old.is_ranking, ranked, point),
             number=old.number + 1,
-            trials=old.trials + trials,
+            trials=old.trials + trials + looks,
             is_lenient=old.is_lenient | ~is_definite,
             is_ranking=is_over & needs_rank,
             is_suspect=~is_optimal | is_shaky,

@@ -9,9 +9,10 @@ fall is the *lead* that the driver then follows.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._kkt.protocol import Factor
+from .._kkt.protocol import Factor, Move
 from .._linalg import staging
 from .._linalg.batches import replaced_if
 from .._linalg.products import probe
@@ -20,6 +21,8 @@ from . import measures
 from .measures import Measures
 from .verdict import Assessment, no_leads
 
+# Success speaks at least of the points within this share of each variable's size.
+_NEARBY = 0.25
 # The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
 _OPEN = 0.25
 # A shift brings K's eigenvalues together, so it takes this many iterations to part them.
@@ -43,6 +46,25 @@ class _Scan(NamedTuple):
     leads: Array  # the one of the lowest merit, and the one of the lowest F
     records: Array  # that merit and that F
     evaluations: Array
+
+
+def hidden_fall(
+    problem: Problem, x: Array, z: Array, at: Measures, move: Move, sizes: Array
+) -> Array:
+    """The fall nearby along a slope that is held by a curvature which does not last.
+
+    Beside the floor of a curved valley, the model curves along the valley, and on the floor it
+    does not. The Lagrangian's third-order term over the model's move then rivals its energy.
+    """
+    length = jnp.max(jnp.abs(move.x) / sizes)
+    fits = lambda end: problem.clip(end) == end
+    change = jnp.where((length < _NEARBY) & fits(x + move.x) & fits(x - move.x), move.x, 0)
+    ends = x[None, :] + np.array([[1], [-1]], x.dtype) * change[None, :]
+    ahead, behind = staging.map_loop(problem.rows, ends)
+    odd = jnp.sum(jnp.where(z == 0, 0, z * (ahead - behind)))
+    cubic = jnp.abs(odd - jnp.sum((ends[0] - ends[1]) * at.residual))
+    rounding = at.noise + jnp.sum(jnp.where(z == 0, 0, jnp.abs(z) * at.row_noise))
+    return (jnp.minimum(cubic, move.energy) - 2 * rounding) * _NEARBY / length
 
 
 def find_leads(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._kkt.protocol import System
 from ..._linalg import staging
 from ..._linalg.batches import replaced_if
 from ..._linalg.trees import select
@@ -61,6 +62,7 @@ class _Trial(NamedTuple):
 
 def search(
     barrier: Barrier,
+    system: System,
     newton: NewtonSystem,
     point: Scaled,
     memory: Memory,
@@ -106,13 +108,11 @@ def search(
 
     def correction_of(last: _Trial) -> tuple[Correction, Array]:
         step = step_at(last.fraction, last.correction.move)
-        return corrected(
-            barrier.problem, newton, point, last.correction, step, last.primal[0], last.rows
-        )
+        given = last.correction, step, (last.primal[0], last.rows), memory.damping > 0
+        return corrected(barrier.problem, system, newton, point, *given)
 
     def attempt(last: _Trial) -> _Trial:
-        # Correct only after short steps, which damping shows. Otherwise one cut is cheaper.
-        is_due = (last.number > 0) & (last.fraction <= 1) & (memory.damping > 0)
+        is_due = (last.number > 0) & (last.fraction <= 1)
         extra, is_corrected = replaced_if(is_due, correction_of, last, (none, jnp.array(False)))
         is_gentle = last.lengths <= _GENTLE_TRIALS
         cut = jnp.where(is_gentle, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction)

@@ -45,7 +45,9 @@ def step(
     # Step length.
     is_cornered = restoration.is_cornered(barrier, at, memory, predictor.curvature)
     is_usable = live & is_smooth & newton.is_valid
-    moved = search(barrier, newton, at, memory, predictor, arc, at_saddle, is_cornered, is_usable)
+    moved = search(
+        barrier, system, newton, at, memory, predictor, arc, at_saddle, is_cornered, is_usable
+    )
     is_level = perturbation.is_level_start(barrier, at, memory)
     is_perturbed = is_level | ~is_smooth
 

@@ -110,16 +110,19 @@ class Prober:
         curvatures = np.abs(found.curvature.diagonal())
         order = _stiffest_first(found.steps, curvatures)[: None if is_doubtful else 1]
         order = order[curvatures[order] > SECOND_DIFFERENCE * self._noise]
-        tests = [(found.steps[i], curvatures[i], min(curvatures[i], self._target)) for i in order]
+        # A long probe is shortened, so that a sharp but smooth bend is not left far behind.
+        shortened = np.clip(self._target, curvatures / _LENGTH_RATIO**2, curvatures)
+        tests = [(found.steps[i], curvatures[i], shortened[i]) for i in order]
         if len(found.steps) > 1 and assumed > 0:
             tests.append((step, assumed, 0.0))
         is_cleared = found.is_smooth
         for probe, curvature, known in tests:
             expected = known or self._target
             probe = probe * np.sqrt(expected / curvature)
-            if self._fitting(probe) >= _LENGTH_RATIO**2:  # or else a kink is too weak to hide much
-                if not (is_cleared := (yield from self._grows(probe, expected, known))):
-                    break
+            if self._fitting(probe) < _LENGTH_RATIO**2:  # so weak a kink hides little
+                continue
+            if not (is_cleared := (yield from self._grows(probe, expected, known))):
+                break
         return is_cleared
 
     def _grows(self, step: Floats, expected: float, known: float) -> Asking[bool]:
