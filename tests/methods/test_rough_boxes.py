@@ -143,6 +143,10 @@ def test_a_step_onto_a_plateau_is_no_success(index):
     assert outcome("saturating variables", 2, index) == "solved"
 
 
+def test_a_probe_that_vanishes_at_the_edge_of_a_penalty_raises_no_error():
+    assert outcome("penalty", 77023, 17) != "false"
+
+
 def test_a_variable_without_any_effect_is_no_obstacle():
     sol, _ = solve(lambda x: 1 + (x[0] - 2) ** 2, [0, 1, 1])
     assert sol.success

@@ -111,6 +111,13 @@ def test_a_slope_that_overflows_is_not_taken_for_zero():
     assert not counts["false"]
 
 
+@pytest.mark.parametrize(("seed", "index"), [(40961, 4614), (77023, 3492)])
+def test_a_slope_whose_square_overflows_is_not_taken_for_zero(seed, index):
+    # On the way, an amplitude of zero multiplies exp(400).
+    cases = valleys.draw(name := "charging, time too", index + 1, seed)[-1:]
+    assert not valleys.tally(cases, valleys.solve_all(name, cases))["false"]
+
+
 def test_the_allowance_for_a_set_of_minima_hides_no_slope_along_a_concave_valley():
     # Far out the curve is a straight line, and F falls by 3e-5 of itself as all four shrink.
     drawn = curves.draw("Arrhenius", "far", np.float64, 1915, 3)

@@ -90,7 +90,6 @@ def certify(
     the precision is the cause, and searched too if the method `leaves_saddles`.
     """
     may_go_on = is_last & leaves_saddles
-    # A system takes a slope that overflows for zero, which lets a step go on but proves nothing.
     slopes = problem.jacobian_product(x, jnp.ones_like(x)) if problem.modes.forward else 0.0
 
     def one_pass(old: _Pass) -> _Pass:
@@ -121,7 +120,7 @@ def certify(
         # The slack may not be there, so the slope that it holds counts over the size of x.
         unheld = jnp.sum(slack * jnp.abs(move.x) * own_sizes)
         gain = at.gap + held.gap + move.energy + unheld
-        gain = jnp.where(jnp.any(active & ~jnp.isfinite(slopes)), jnp.inf, gain)
+        gain = jnp.where(_overflows(at, held, jnp.where(active, slopes, 0), delta), jnp.inf, gain)
         error = jnp.maximum(gain / scale, outside) + 0 * at.variation
 
         is_definite = factor.is_definite & (shift == 0)
@@ -228,6 +227,12 @@ def _uncertain_curvature(
     """Beside a manifold of minima, the curvature along it is as uncertain as the gradient."""
     unfelt = jnp.minimum(problem.tol * at.curvature, delta / jnp.maximum(x * x, 1))
     return unfelt + jnp.abs(at.residual + held.multipliers) / own_sizes
+
+
+def _overflows(at: Measures, held: _Held, slopes: Array, delta: Array) -> Array:
+    """Whether a slope, or its square in K, is too large to hold. Either then passes for zero."""
+    is_too_steep = jnp.isinf(at.terms / delta * at.terms) & (held.weights == 0)
+    return ~jnp.all(jnp.isfinite(slopes)) | (jnp.any(is_too_steep) & (jnp.abs(at.value) > at.noise))
 
 
 def _form(

@@ -97,13 +97,15 @@ def certify(
     tangents = _tangents(frame, model, metric, step, error, allowed)
     prober = Prober(frame, model, multipliers, tangents, noise, allowed)
     found = yield from prober.measure(metric, differences)
-    if not (np.isfinite(found.curvature).all() and np.isfinite(found.errors).all()):
+    lengths = np.linalg.norm(found.steps, axis=1)  # beside a jump, a probe can shrink to nothing
+    if not (
+        np.isfinite(found.curvature).all() and np.isfinite(found.errors).all() and all(lengths)
+    ):
         return Certificate(np.inf, model, metric, step, found)
 
     flat = NEGLIGIBLE * allowed / np.sum(frame.extent(model.x) ** 2)
     measured, downhill = Metric.uniform(model.x.size, flat), None
     if len(found.steps):
-        lengths = np.linalg.norm(found.steps, axis=1)
         duals = np.linalg.pinv(found.steps / lengths[:, None]) / lengths
         model = model._replace(jacobian=model.jacobian + (duals @ found.errors).T / frame.unit)
         values, mixtures = np.linalg.eigh(found.curvature)
