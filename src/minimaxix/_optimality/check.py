@@ -37,7 +37,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
-from .valleys import find_leads, hidden_fall
+from .valleys import NEARBY, find_leads, hidden_fall
 from .verdict import Assessment, blank, first_of
 
 # F may be off by its rounding both here and at the minimum.
@@ -117,8 +117,8 @@ def certify(
         is_wanted = may_go_on & old.is_lenient & ~old.is_ranking
         factor, shift = _factored(problem, system, form, at, is_wanted)
         move = factor.solve(-held.multipliers, -jnp.ones(1, x.dtype), -z)
-        # The slack may not be there, so the slope that it holds counts over the size of x.
-        unheld = jnp.sum(slack * jnp.abs(move.x) * own_sizes)
+        # The slack may not be there, so the slope that it holds counts as far as is nearby.
+        unheld = NEARBY * jnp.sum(slack * jnp.abs(move.x) * own_sizes)
         gain = at.gap + held.gap + move.energy + unheld
         gain = jnp.where(_overflows(at, held, jnp.where(active, slopes, 0), delta), jnp.inf, gain)
         error = jnp.maximum(gain / scale, outside) + 0 * at.variation

@@ -22,7 +22,7 @@ from .measures import Measures
 from .verdict import Assessment, no_leads
 
 # Success speaks at least of the points within this share of each variable's size.
-_NEARBY = 0.25
+NEARBY = 0.25
 # The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
 _OPEN = 0.25
 # A shift brings K's eigenvalues together, so it takes this many iterations to part them.
@@ -58,13 +58,13 @@ def hidden_fall(
     """
     length = jnp.max(jnp.abs(move.x) / sizes)
     fits = lambda end: problem.clip(end) == end
-    change = jnp.where((length < _NEARBY) & fits(x + move.x) & fits(x - move.x), move.x, 0)
+    change = jnp.where((length < NEARBY) & fits(x + move.x) & fits(x - move.x), move.x, 0)
     ends = x[None, :] + np.array([[1], [-1]], x.dtype) * change[None, :]
     ahead, behind = staging.map_loop(problem.rows, ends)
     odd = jnp.sum(jnp.where(z == 0, 0, z * (ahead - behind)))
     cubic = jnp.abs(odd - jnp.sum((ends[0] - ends[1]) * at.residual))
     rounding = at.noise + jnp.sum(jnp.where(z == 0, 0, jnp.abs(z) * at.row_noise))
-    return (jnp.minimum(cubic, move.energy) - 2 * rounding) * _NEARBY / length
+    return (jnp.minimum(cubic, move.energy) - 2 * rounding) * NEARBY / length
 
 
 def find_leads(
