@@ -66,6 +66,17 @@ def test_no_success_where_rounding_hides_the_optimum():
     assert "Centre" in sol.message and "float64" in sol.message
 
 
+def test_no_success_where_float32_terms_cancel_beyond_the_tolerance():
+    # On this interval the monomial terms are some 10 000 times the size of their sum.
+    t, rng, fits = np.linspace(-4, 1.1, 41, dtype=np.float32), np.random.default_rng(0), []
+    for optimum in np.geomspace(5e-3, 3e-2, 300):
+        curve = np.polynomial.Chebyshev(rng.normal(size=9), [t[0], t[-1]])(t.astype(float))
+        y = (curve + optimum * (-1) ** np.arange(41)).astype(np.float32)
+        fits.append(raw_fits.Fit(t, y, np.zeros(9, np.float32), optimum, np.nan))
+    results = zip(fits, *raw_fits.solve_all(fits)[:2], strict=True)
+    assert "false" not in {raw_fits.outcome(*result) for result in results}
+
+
 def test_a_fit_beyond_the_precision_still_returns_a_good_point():
     t, y = 1000 + 100 * U, 800 * np.exp(-3 * U)
     sol, _ = fit(t, y, 10)

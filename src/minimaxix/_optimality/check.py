@@ -27,6 +27,8 @@ from .._model.problem import Problem
 from .._status import Cause
 from .._terms.active import is_active
 from .measures import (
+    NEARBY,
+    NOISE_ALLOWANCE,
     Measures,
     cleaned,
     distances_to_bounds,
@@ -37,11 +39,9 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
-from .valleys import NEARBY, find_leads, hidden_fall
+from .valleys import find_leads, hidden_fall
 from .verdict import Assessment, blank, first_of
 
-# F may be off by its rounding both here and at the minimum.
-_NOISE_ALLOWANCE = 2
 # Each pass improves the multipliers. Those that need more are too poor to be worth the work.
 _MOST_PASSES = 5
 # A multiplier that a pass cuts below this share belongs to a row that plays no part.
@@ -54,6 +54,9 @@ _IDLE_BOUNDS = 0.25
 _LOST = 0.5
 # Pivots that fall in equal ratios to a lost one include one with more than this times sqrt(eps).
 _GAP = 0.1
+# Terms that cancel beyond `tol` leave one with that share of `tol`. Below this many machine
+# epsilons, which is the default in float32, even sound pivots have such errors.
+_FINEST = 400
 # Rounding above this share of F hides the answer, unless F is zero to the tolerance of the data.
 _LARGEST_NOISE = 0.1
 # From this share on, so does a pivot whose rounding could hide half of a slope.
@@ -97,7 +100,7 @@ def certify(
         system = linearise(problem, x, jnp.where(old.is_lenient & ~old.pressing, 0, z))
         rows, tol = system.rows, problem.tol
         at = measure(problem, x, rows, z, system, system.curvature, problem.highest(x, rows))
-        scale = jnp.abs(at.value) + _NOISE_ALLOWANCE * at.noise / tol
+        scale = jnp.abs(at.value) + NOISE_ALLOWANCE * at.noise / tol
         # At an exact zero any accuracy will do, as long as its inverse is finite.
         scale = jnp.where(scale == 0, jnp.finfo(x.dtype).tiny ** 0.5, scale)
         delta, lengths = tol * scale, at.lengths(scale)
@@ -150,7 +153,7 @@ def certify(
         data = _size_of_data(problem, system, x, z, at)
         is_bought, of_data = at.noise > tol * data, rounding_of_zero(problem, problem.eps * data)
         may_be_zero = is_nonnegative & (outside <= tol) & ~is_bought & (data < jnp.inf)
-        zero = jnp.where(may_be_zero, _NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
+        zero = jnp.where(may_be_zero, NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
         is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
         leads, trials = find_leads(
@@ -168,6 +171,7 @@ def certify(
         may_hide_slope = COST_ROUNDINGS * worst_kept * jnp.abs(at.value) > delta
         is_ill_conditioned = worst_kept > _GAP * problem.eps**0.5
         is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful | may_hide_slope)
+        is_unresolved |= is_blurred & (worst_kept > _GAP * jnp.maximum(tol, _FINEST * problem.eps))
         ranked = old.point._replace(
             is_optimal=old.point.is_optimal & ~is_unresolved,
             cause=first_of({Cause.PRECISION: is_unresolved}, old.point.cause),

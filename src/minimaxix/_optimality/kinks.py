@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._linalg.products import probe
 from .._model.problem import Problem
+from .measures import within_bounds
 from .verdict import Assessment
 
 # Over a tenth of a move, a second difference falls to a tenth at a kink and otherwise to a
@@ -24,9 +25,10 @@ def is_at_kink(problem: Problem, point: Assessment, is_wanted: Array) -> Array:
 
     def bends_sharply() -> Array:
         move = share * jnp.maximum(jnp.abs(x), problem.typical) * probe(x.size, x.dtype)
-        is_inside = (problem.clip(x + move) == x + move) & (problem.clip(x - move) == x - move)
         shares = np.array([[1], [-1], [_SHORTER], [-_SHORTER]], x.dtype)
-        rows = jax.vmap(problem.rows)(x[None, :] + shares * jnp.where(is_inside, move, 0)[None, :])
+        rows = jax.vmap(problem.rows)(
+            x[None, :] + shares * within_bounds(problem, x, move)[None, :]
+        )
         weighted = lambda rows: jnp.where(point.multipliers != 0, point.multipliers * rows, 0)
         rises = jnp.sum(jax.vmap(weighted)(rows - point.rows[None, :]), axis=1)
         long, short = jnp.abs(rises[0] + rises[1]), jnp.abs(rises[2] + rises[3])

@@ -13,6 +13,10 @@ from .._model.problem import Problem
 
 # Each term of a function is taken to be rounded by this many machine epsilons.
 ROUNDINGS = 1
+# F may be off by its rounding both here and at the minimum.
+NOISE_ALLOWANCE = 2
+# Success speaks at least of the points within this share of each variable's size.
+NEARBY = 0.25
 # However large a constraint's terms, it holds to this many times `tol` in the user's units.
 _LARGEST_ROW_SCALE = 10
 # At a slack of this power of the smallest number, the square of a dual over it is still finite.
@@ -99,6 +103,12 @@ def cleaned(problem: Problem, multipliers: Array) -> Array:
 def sizes(problem: Problem, x: Array, lengths: Array) -> Array:
     """The size of each variable; near zero, the move that matters to F, if that is not long."""
     return jnp.maximum(jnp.abs(x), jnp.fmin(lengths, problem.typical))
+
+
+def within_bounds(problem: Problem, x: Array, move: Array) -> Array:
+    """`move`, less the entries that would cross a bound in either direction."""
+    fits = lambda end: problem.clip(end) == end
+    return jnp.where(fits(x + move) & fits(x - move), move, 0)
 
 
 def tolerated_violations(problem: Problem, row_scales: Array) -> Array:

@@ -18,11 +18,9 @@ from .._linalg.batches import replaced_if
 from .._linalg.products import probe
 from .._model.problem import Problem
 from . import measures
-from .measures import Measures
+from .measures import NEARBY, NOISE_ALLOWANCE, Measures, within_bounds
 from .verdict import Assessment, no_leads
 
-# Success speaks at least of the points within this share of each variable's size.
-NEARBY = 0.25
 # The model fixes x to the root of tol at worst. From this power of tol on, it has left x open.
 _OPEN = 0.25
 # A shift brings K's eigenvalues together, so it takes this many iterations to part them.
@@ -57,14 +55,13 @@ def hidden_fall(
     does not. The Lagrangian's third-order term over the model's move then rivals its energy.
     """
     length = jnp.max(jnp.abs(move.x) / sizes)
-    fits = lambda end: problem.clip(end) == end
-    change = jnp.where((length < NEARBY) & fits(x + move.x) & fits(x - move.x), move.x, 0)
+    change = jnp.where(length < NEARBY, within_bounds(problem, x, move.x), 0)
     ends = x[None, :] + np.array([[1], [-1]], x.dtype) * change[None, :]
     ahead, behind = staging.map_loop(problem.rows, ends)
     odd = jnp.sum(jnp.where(z == 0, 0, z * (ahead - behind)))
     cubic = jnp.abs(odd - jnp.sum((ends[0] - ends[1]) * at.residual))
     rounding = at.noise + jnp.sum(jnp.where(z == 0, 0, jnp.abs(z) * at.row_noise))
-    return (jnp.minimum(cubic, move.energy) - 2 * rounding) * NEARBY / length
+    return (jnp.minimum(cubic, move.energy) - NOISE_ALLOWANCE * rounding) * NEARBY / length
 
 
 def find_leads(
@@ -153,7 +150,7 @@ def _scan(
         if rows.size > count:
             _, c, h = problem.split(rows / row_scales)
             miss += size * jnp.max(jnp.concatenate([c, jnp.abs(h)]), initial=0)
-        return change + 2 * rounding + jnp.maximum(miss, 0)
+        return change + NOISE_ALLOWANCE * rounding + jnp.maximum(miss, 0)
 
     def try_next(old: _Scan) -> _Scan:
         direction = jnp.where(old.ray < rays, weakest, unfelt)

@@ -69,7 +69,7 @@ def corrected(
         amplitudes = jnp.where(point.scales.is_amplitude, x, 0)
         curve, error = problem.jacobian_product(x, amplitudes), rises[: rows.size]
         factor, helps = _rescaling(curve, error, newton.weights[: rows.size])
-        other, change, helps = factor * amplitudes, last, helps & is_damped
+        other, change = factor * amplitudes, last
     else:
         other, helps = _to_floor(problem, system, newton, point, x, rows)
         helps &= (change := square(other)) < _CONTRACTION**2 * last

@@ -113,6 +113,8 @@ def search(
 
     def attempt(last: _Trial) -> _Trial:
         is_due = (last.number > 0) & (last.fraction <= 1)
+        if point.scales.is_amplitude is not None:  # a fit has no correction for an undamped step
+            is_due &= memory.damping > 0
         extra, is_corrected = replaced_if(is_due, correction_of, last, (none, jnp.array(False)))
         is_gentle = last.lengths <= _GENTLE_TRIALS
         cut = jnp.where(is_gentle, _GENTLE_CUT * last.fraction, _SHARP_CUT * last.fraction)

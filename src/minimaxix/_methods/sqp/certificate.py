@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._host import Floats
+from ..._optimality.measures import NEARBY
 from .curvature import Metric
 from .differences import FORWARD, Differences
 from .frame import Frame
 from .oracle import Asking, Model, generic, inward
-from .probing import RADIUS, SECOND_DIFFERENCE, Measurement, Prober
+from .probing import SECOND_DIFFERENCE, Measurement, Prober
 from .subproblem import Step
 
 # A force or a mismatch is significant if it is this many times its expected error.
@@ -118,10 +119,10 @@ def certify(
         axes, roots, _ = np.linalg.svd(root, full_matrices=False)
         values = roots**2 + flat
         measured = Metric(axes, values, flat if found.is_complete else float(values.min()))
-    step = frame.solve(model, measured, RADIUS, NEGLIGIBLE * allowed)
+    step = frame.solve(model, measured, NEARBY, NEGLIGIBLE * allowed)
     bound = step.most
     if not found.is_complete:  # directions that no probe reached get the least curvature found
-        reach, square = RADIUS * np.linalg.norm(frame.extent(model.x)), found.remainder
+        reach, square = NEARBY * np.linalg.norm(frame.extent(model.x)), found.remainder
         bound += min(square / (2 * measured.rest), np.sqrt(square) * reach)
     if bound <= allowed and not found.has_jump and len(found.steps):
         along = step.d @ duals @ found.steps  # the step's part in the tangents

@@ -8,10 +8,10 @@ first response: a rise is the wall of a minimum, and a fall is a point to go on 
 import numpy as np
 
 from ..._host import Floats
+from ..._optimality.measures import NEARBY
 from .certificate import NEGLIGIBLE, Certificate
 from .curvature import Metric
 from .oracle import Asking, Model
-from .probing import RADIUS
 from .tolerances import Tolerances
 
 _SURPRISE = 10  # a change of this many times the model's is more than a higher-order term
@@ -99,7 +99,7 @@ def _balanced(here: Tolerances, x: Floats, rows: Floats) -> Asking[tuple[Floats,
     if np.inf > frame.merit(rows) >= wanted:
         metric = Metric.uniform(x.size, frame.stiffness(here.model) + allowed)
         step = frame.solve(
-            Model(x, rows, here.model.jacobian), metric, RADIUS, NEGLIGIBLE * allowed
+            Model(x, rows, here.model.jacobian), metric, NEARBY, NEGLIGIBLE * allowed
         )
         x = frame.moved(x, step.d)
         rows = yield from frame.oracle.rows(x)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..._host import Floats
+from ..._optimality.measures import NEARBY
 from .curvature import Metric
 from .differences import NESTED, Differences
 from .frame import Frame
 from .oracle import Asking, Model, generic
 
-RADIUS = 0.25  # the verdict speaks of points within this share of each variable's size
 _SIGNAL = 300  # a probe aims at a second difference of at least this many times the noise,
 _WINDOW = 30, 1000  # and is taken again if that comes out smaller or larger by these factors
 _MOST_TRIES = 8  # at one probe: each costs evaluations, and a kink may never fit the window
@@ -84,7 +84,7 @@ class Prober:
         oracle, x = frame.oracle, model.x
         self._room = np.minimum(x - oracle.lower, oracle.upper - x) / frame.unit
         self._longest = np.minimum(frame.extent(x), (oracle.upper - oracle.lower) / frame.unit)
-        self._longest *= RADIUS
+        self._longest *= NEARBY
         self._found_jump = False
 
     def measure(self, metric: Metric, differences: Differences) -> Asking[Measurement]:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..._host import Floats
+from ..._optimality.measures import NEARBY
 from .certificate import NEGLIGIBLE, Certificate
 from .curvature import Metric
 from .differences import CENTRAL, Differences
 from .frame import Frame
 from .oracle import Asking, Model
 from .plateaus import way_down
-from .probing import RADIUS
 from .subproblem import Step
 from .tolerances import Tolerances
 
@@ -42,11 +42,11 @@ class Search:
         self._poor, self._patience = 0, _FIRST_PATIENCE
 
     def reopen(self) -> None:
-        self.radius = max(self.radius, RADIUS)
+        self.radius = max(self.radius, NEARBY)
 
     def is_loose(self, model: Model, step: Step) -> bool:
         """Whether the step is short for another reason than the trust region."""
-        return self.radius >= RADIUS or self._length(model, step.d) < self.radius / 2
+        return self.radius >= NEARBY or self._length(model, step.d) < self.radius / 2
 
     def has_collapsed(self, model: Model) -> bool:
         """Whether the trust region lies within the steps that the differences took."""
@@ -73,7 +73,7 @@ class Search:
                 return found
         if not (certificate.bound < np.inf and certificate.step.most > allowed):
             return None
-        self.radius, self._poor = RADIUS, -_MOST_TRIALS
+        self.radius, self._poor = NEARBY, -_MOST_TRIALS
         model, metric, step = certificate.model, certificate.metric, certificate.step
         found = yield from self.run(model, metric, step, noise, allowed)
         self._poor = 0
@@ -111,8 +111,8 @@ class Search:
     ) -> Asking[Model | None]:
         """A step that matters, for which the closed sides count as bounds."""
         frame, allowed = self._frame, here.allowed()
-        frame.is_open, self.radius, self._poor = is_open, RADIUS, -_MOST_TRIALS
-        step = frame.solve(here.model, metric, RADIUS, NEGLIGIBLE * allowed)
+        frame.is_open, self.radius, self._poor = is_open, NEARBY, -_MOST_TRIALS
+        step = frame.solve(here.model, metric, NEARBY, NEGLIGIBLE * allowed)
         found = yield from self.run(here.model, metric, step, allowed, allowed)
         frame.is_open, self._poor = np.ones_like(is_open), 0
         return found
@@ -227,7 +227,7 @@ class Search:
         frame, shortest = self._frame, self._length(model, probe)
         wanted = frame.merit(model.rows) - allowed
         metric = Metric.uniform(model.x.size, frame.stiffness(model) + allowed)
-        for length in np.unique(np.geomspace(shortest, max(RADIUS, shortest), _DOWNHILL_LENGTHS))[
+        for length in np.unique(np.geomspace(shortest, max(NEARBY, shortest), _DOWNHILL_LENGTHS))[
             ::-1
         ]:
             for sign in (1, -1):
