@@ -112,8 +112,9 @@ _DETAILS = {
         " to the solution, or keep x from such points with bounds or ineq."
     ),
     Cause.KINK: (
-        "A function takes a max, min or abs itself, which makes kinks that derivatives cannot see"
-        " across. Return the components and let the solver take their max."
+        "The solve stopped at a kink, such as a max, an abs or eigenvalues that meet, where it"
+        " cannot tell whether F goes lower. Compare with another start. For a certificate, write"
+        " the function so that it can only rise with each of its kinks, outside any loop."
     ),
     Cause.ROOT: (
         "This point lies on a kink, where a norm or a sqrt within a function is zero. Return the"
@@ -161,6 +162,6 @@ _WHOLE_MESSAGES = {
 
 def explain(status: int, cause: int, has_absolute: bool) -> str:
     sentences = [_MESSAGES[Status(status)], _DETAILS.get(Cause(cause))]
-    if not has_absolute and (status == Status.UNBOUNDED or cause == Cause.KINK):
+    if not has_absolute and status == Status.UNBOUNDED:
         sentences.append("To minimise max |f_i|, pass absolute=True.")
     return _WHOLE_MESSAGES.get(Cause(cause)) or " ".join(filter(None, sentences))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._driver import Outcome, Settings
 from .._host.call import Call
+from .._methods import nonsmooth
 from .._methods.interior_point import InteriorPoint
 from .._methods.protocol import Method
 from .._methods.sqp import QuasiNewton
@@ -31,8 +32,8 @@ from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
 from .terms import Form, Reader, cones_for
 
-# With terms that search there are several finite solves, and so this many times the steps.
-_STEPS_FOR_ROUNDS = 4
+# Terms that search take several solves, and so do hard kinks. Each gets this many times the steps.
+_MORE_STEPS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -155,8 +156,6 @@ def prepare(
     groups, forms = zip(*[reader.group(*named) for named in functions.items()], strict=True)
     cones = cones_for(absolute, groups, forms[FUN], dtype)
     problem = Problem(groups, cones, *(boxes.bounds or sides), tol, variables, handle=boxes.handle)
-    if max_steps is None and problem.searched:
-        limit = _as_max_steps(_STEPS_FOR_ROUNDS * limit)
 
     is_first_order = may_be_first_order and any(term.order < 2 for term in problem.terms)
     chosen = QuasiNewton() if is_first_order and method is None else chosen
@@ -166,7 +165,11 @@ def prepare(
         problem = replace(problem, handle=handle)
     problem = chosen._prepared(problem)
     chosen.check(problem)
-    settings = Settings(chosen, int(limit) + 1 if history else None, bool(verbose))
+    has_hard_kinks = chosen._is_relieved_at_kinks and nonsmooth.is_needed(problem)
+    if max_steps is None:
+        limit = _as_max_steps(limit * _MORE_STEPS ** (bool(problem.searched) + has_hard_kinks))
+    length = int(limit) + 1 if history else None
+    settings = Settings(chosen, length, bool(verbose), has_hard_kinks)
     task = Task(settings, forms, problem, limit)
     return without_derivatives(task) if is_first_order else task
 

@@ -1,44 +1,53 @@
 """Continuation for terms with kinks: solve a softened problem, and sharpen it on the way.
 
-An optimum usually lies on such a kink, as where eigenvalues meet. docs/accuracy.md says how the
-certificate of the softened problem, plus the bias of softening, serves the problem itself.
+An optimum usually lies on such a kink, as where eigenvalues meet or an `abs` is zero. The softness
+plays the part of a barrier parameter: it follows the decrease that is still to come.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg import staging
 from .._linalg.products import ratio
 from .._methods.protocol import Method
+from .._model import softening
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
+from .._model.softening import SHARPEST, blurs_for, kink_sizes, points_around, softened
 from .._optimality.estimate import Estimate
-from .._optimality.exact import ExactVerdict
-from .._optimality.report import Report
-from .._optimality.verdict import Assessment, Candidate, Verdict
-from .._terms.term import widths_for
+from .._optimality.report import NewtonStep, Report
+from .._optimality.softened import SoftenedVerdict, rounding_scale
+from .._optimality.verdict import Verdict
+from .._terms.softening import Blur, Softness
 
 # The softness is the width as a share of the size of a kink's argument. It starts here,
 _SOFTEST = 0.1
-# falls by this factor, from which Newton's method recovers in a few steps,
+# and falls by this factor, from which Newton's method recovers in a few steps.
 _SHARPENING = 0.25
-# and stays this many machine epsilons clear of the rounding of the eigenvalues.
-_SHARPEST = 4
+# With duals it recovers from this one, or from its square if the last fall has cost nothing.
+_WITH_DUALS = 0.1
+# Lifted kinks start at this from an earlier solution, and grow softer if it has moved far.
+_WARM = 1e-4
+# The softened problem counts as solved once the decrease to come is this share of the bias.
+_SOLVED = 0.5
+# A step that is cut, though it promises this many times the bias, has jammed against the kinks.
+# The softness then rises by this factor.
+_JAMMED, _SOFTENING = 10, 3
 # The bias may take this share of the tolerance.
 _BIAS_SHARE = 0.5
-# The first-order error of a certified point is at most this many times the tolerance.
-_FIRST_ORDER = 10
 # Rows that differ by this many machine epsilons are equal.
 _ROUNDINGS = 100
 
 
 class State(NamedTuple):
     inner: Any
-    softness: Array
-    widths: tuple[Array, ...]
+    softness: Softness
+    blurs: list[Blur]
+    expected: Array  # the bias once x has followed the last change of the softness
 
 
 def with_continuation(method: Method, problem: Problem) -> Method:
@@ -64,96 +73,90 @@ class Continuation(Method):
         return self.inner._system(problem)
 
     def _verdict(self) -> Verdict:
-        return _SoftenedVerdict(self.inner.linearise, self.inner.leaves_saddles, softens=True)
+        return SoftenedVerdict(self.inner.linearise, self.inner.leaves_saddles, softens=True)
 
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return self.inner.initial_evaluations(problem)
 
     def init(self, problem: Problem, x: Array) -> State:
+        is_warm = problem.warm_multipliers is not None and any(t.is_lifted for t in problem.terms)
+        most = _WARM if is_warm else _SOFTEST
+        points = points_around(problem, x, most / _SOFTEST)
         # A matrix of zeros shows no size until the first step has been taken.
-        sizes = [jnp.where(size > 0, size, 1) for size in _sizes(problem, x)]
-        softness = _first_softness(problem, x, sizes)
-        widths = tuple(softness * size for size in sizes)
-        return State(self.inner.init(_softened(problem, widths), x), softness, widths)
+        sizes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), kink_sizes(problem, points))
+        softness = _first_softness(problem, points, sizes, most)
+        blurs = blurs_for(softness, sizes)
+        each = zip(problem.terms, blurs, strict=True)
+        blurs = [blur._replace(duals=term.first_duals(x, blur)) for term, blur in each]
+        inner = self.inner.init(softened(problem, blurs), x)
+        return State(inner, softness, blurs, jnp.zeros_like(softness.share))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:
-        inner, report = self.inner.step(_softened(problem, state.widths), state.inner)
-        point, tol, x = report.estimate, problem.tol, report.x
-        view = problem.restricted(report.chosen)
-        exact, count = view.rows(x), view.n_rows
-        value = jnp.max(exact[: view.n_components])
-        bias = _bias(view, point.rows[:count], exact, point.multipliers[:count])
-        bias = ratio(bias, _BIAS_SHARE * (point.scale + 2 * point.noise / tol))
-        bias = jnp.maximum(bias, _hidden_violation(view, point, exact) * tol / _BIAS_SHARE)
-        # Biases can cancel at a point, so theirs being small does not show that the width is.
-        bias = jnp.maximum(bias, state.softness**2)
-
-        sharpest = _SHARPEST * problem.eps
-        can_sharpen = ~(bias <= tol) & (state.softness > sharpest)
-        is_due = can_sharpen & ((point.error <= bias) | report.stalled | report.infeasible)
-        softness = jnp.maximum(jnp.where(is_due, _SHARPENING, 1) * state.softness, sharpest)
-        widths = tuple(
-            jnp.where(size > 0, softness * size, width * (softness / state.softness))
-            for size, width in zip(_sizes(problem, x), state.widths, strict=True)
-        )
-        point = point._replace(
-            error=jnp.maximum(point.error, bias),
-            value=value,
-            violation=view.violation(x, exact),
-        )
-        report = replace(
-            report,
-            estimate=point,
-            evidence=state.softness,
-            stalled=report.stalled & ~can_sharpen,
-            infeasible=report.infeasible & ~can_sharpen,
-            evaluations=report.evaluations._replace(values=report.evaluations.values + 1),
-        )
-        return State(inner, softness, widths), report
+        inner, report = self.inner.step(softened(problem, state.blurs), state.inner)
+        return _followed(problem, state._replace(inner=inner), report)
 
 
-class _SoftenedVerdict(ExactVerdict):
-    """The certificate of the softened problem, plus the bias. Its evidence is the softness."""
+@staging.inlined
+def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Report]:
+    """The state with new widths and duals, and the report in terms of the exact problem."""
+    point, tol, x, share = report.estimate, problem.tol, report.x, state.softness.share
+    assert point is not None
+    view = problem.restricted(report.chosen)
+    exact, z = view.rows(x), point.multipliers[: view.n_rows]
+    bias = softening.bias(view, point.rows[: view.n_rows], exact, z)
+    scale = jnp.maximum(point.scale + 2 * point.noise / tol, rounding_scale(problem, share, bias))
+    bias += softening.fall_across_kinks(problem, state.blurs, share, report.chosen, x, z)
+    bias = jnp.maximum(ratio(bias, scale), _hidden_violation(view, point, exact) * tol)
+    # Biases can cancel at a point, so theirs being small does not show that the width is.
+    bias = jnp.maximum(bias / _BIAS_SHARE, share**2)
 
-    def no_evidence(self, nothing: Assessment) -> Array:
-        return nothing.value
+    blurs, factor = state.blurs, jnp.where(point.error <= bias, _SHARPENING, 1)
+    if report.newton is not None and any(term.is_lifted for term in problem.terms):
+        each = zip(softened(problem, blurs).terms, blurs, strict=True)
+        blurs = [b._replace(duals=term.duals_after(x, report.newton.move)) for term, b in each]
+        newton = report.newton._replace(decrease=report.newton.decrease / (_BIAS_SHARE * scale))
+        factor = _factor(point, newton, bias, jnp.maximum(bias, state.expected), tol)
+    is_soft = ~(bias <= tol)
+    can_sharpen = is_soft & (share > SHARPEST * problem.eps)
+    factor = jnp.where(report.stalled | report.infeasible, jnp.minimum(factor, _SHARPENING), factor)
+    new = jnp.clip(jnp.where(is_soft, factor, 1) * share, SHARPEST * problem.eps, 1)
+    # In the end the widths stand still, and so does the solution.
+    is_renewed = can_sharpen | ~(point.error <= jnp.sqrt(tol))
+    # A start of zeros shows no size. Until x has left it, the variables are taken to be near 1.
+    points = points_around(problem, x, jnp.minimum(new / _SOFTEST, 1))
+    softness = Softness(new, jnp.where(is_renewed, points, state.softness.points))
+    known = lambda size, width: jnp.where(size > 0, size, (width / share).astype(size.dtype))
+    sizes = jax.tree.map(known, kink_sizes(problem, softness.points), [b.widths for b in blurs])
+    blurs = [b._replace(widths=softness.widths(own)) for b, own in zip(blurs, sizes, strict=True)]
+    expected = jnp.where(new < share, bias, state.expected) * new / share
 
-    def softness(self, seen: Candidate) -> Array:
-        return seen.evidence
-
-    def assess(self, problem: Problem, seen: Candidate, is_last: Array) -> tuple[Assessment, Any]:
-        x, tol, view = seen.x, problem.tol, problem.restricted(seen.chosen)
-        widths = (widths_for(seen.evidence, sizes) for sizes in _sizes(problem, x))
-        point, spent = super().assess(_softened(problem, widths), seen, is_last)
-        exact = view.rows(x)
-        error = point.error + _bias(view, point.rows, exact, point.multipliers) / point.scale
-        # Across a kink the curvature is 1 / width, which makes any slope look harmless to F.
-        holds = (error <= tol) & (seen.error <= _FIRST_ORDER * tol)
-        violation = view.violation(x, exact)
-        return point._replace(
-            rows=exact,
-            value=view.highest(x, exact),
-            violation=violation,
-            zero=point.zero + jnp.where(violation <= point.violation, 0, jnp.nan),  # type: ignore[operator]
-            error=error,
-            is_optimal=point.is_optimal & holds,
-        ), spent
+    violation = view.violation(x, exact)
+    is_hardly_softened = jnp.abs(point.violation - violation) <= jnp.sqrt(tol) * violation
+    point = point._replace(
+        error=jnp.maximum(point.error, bias),
+        value=jnp.max(exact[: view.n_components]),
+        violation=violation,
+    )
+    return State(state.inner, softness, blurs, expected), replace(
+        report,
+        estimate=point,
+        evidence=state.softness,
+        stalled=report.stalled & ~can_sharpen,
+        infeasible=report.infeasible & (is_hardly_softened | ~can_sharpen),
+        evaluations=report.evaluations._replace(values=report.evaluations.values + 1),
+    )
 
 
-def _sizes(problem: Problem, x: Array) -> list[Array]:
-    return [term.kink_sizes(x) for term in problem.terms]
-
-
-def _softened(problem: Problem, widths: Iterable[Array]) -> Problem:
-    each = zip(problem.terms, widths, strict=True)
-    return problem.with_terms(term.softened(own) for term, own in each)
-
-
-def _bias(problem: Problem, soft: Array, exact: Array, multipliers: Array) -> Array:
-    """How much softening changes F or the Lagrangian."""
-    count = problem.n_components
-    on_top = jnp.abs(jnp.max(soft[:count]) - jnp.max(exact[:count]))
-    return jnp.maximum(on_top, jnp.sum(jnp.abs(multipliers * (soft - exact))))
+def _factor(point: Estimate, newton: NewtonStep, bias: Array, expected: Array, tol: Array) -> Array:
+    """For the softness of lifted kinks. Their duals make Newton's own forecast reliable."""
+    _, decrease, fraction = newton
+    is_solved = (decrease <= _SOLVED * jnp.minimum(expected, 1)) & (fraction >= 1)
+    is_solved &= point.infeasibility <= expected
+    is_solved |= (point.error <= bias) & (bias < _SOFTEST)  # a larger error is no measure
+    sharpening = jnp.clip(decrease / (_SOLVED * bias), _WITH_DUALS**2, _WITH_DUALS)
+    sharpening = jnp.fmax(sharpening, _SHARPENING * jnp.minimum(tol / bias, 1))
+    is_jammed = (fraction < 1) & (fraction * decrease > _JAMMED * expected)
+    return jnp.where(is_solved, sharpening, jnp.where(is_jammed, _SOFTENING, 1))
 
 
 def _hidden_violation(problem: Problem, soft: Estimate, exact: Array) -> Array:
@@ -168,21 +171,22 @@ def _hidden_violation(problem: Problem, soft: Estimate, exact: Array) -> Array:
     return jnp.max(ratio(hidden, soft.tolerated[: hidden.size]), initial=0)
 
 
-def _first_softness(problem: Problem, x: Array, sizes: list[Array]) -> Array:
-    """The largest from which the bias falls with the width.
+def _first_softness(problem: Problem, points: Array, sizes: list[Any], most: float) -> Softness:
+    """The largest, up to `most`, from which the bias falls with the width.
 
     More could carry a small eigenvalue across the pole of a logarithm or a quotient.
     """
+    x = points[0]
     exact = problem.rows(x)
     largest = lambda rows: jnp.stack([jnp.max(part, initial=0) for part in problem.split(rows)])
     rounding = _ROUNDINGS * problem.eps * largest(jnp.abs(exact))
 
     def sharpen(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        softness = _SHARPENING * last[0]
-        soft = _softened(problem, (softness * size for size in sizes)).rows(x)
+        share = _SHARPENING * last[0]
+        soft = softened(problem, blurs_for(Softness(share, points), sizes)).rows(x)
         bias = largest(jnp.nan_to_num(jnp.abs(soft - exact), nan=jnp.inf, posinf=jnp.inf))
         has_fallen = jnp.all(bias <= last[1] / 2 + rounding) & jnp.all(last[1] < jnp.inf)
-        return softness, bias, has_fallen | (softness < _SHARPEST * problem.eps)
+        return share, bias, has_fallen | (share < SHARPEST * problem.eps)
 
-    first = jnp.asarray(_SOFTEST / _SHARPENING, x.dtype), jnp.inf + rounding, jnp.array(False)
-    return lax.while_loop(lambda last: ~last[2], sharpen, first)[0] / _SHARPENING
+    first = jnp.asarray(most / _SHARPENING, x.dtype), jnp.inf + rounding, jnp.array(False)
+    return Softness(lax.while_loop(lambda last: ~last[2], sharpen, first)[0] / _SHARPENING, points)

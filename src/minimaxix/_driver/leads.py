@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import staging
+from .._methods.protocol import Method
 from .._model.problem import Problem
 from .._optimality.verdict import Assessment, Candidate, Ending, blank, first_of
 from .._status import RUNNING, Status
@@ -26,7 +27,7 @@ class _Carry(NamedTuple):
     next_start: Array  # NaN at the end
 
 
-def solve_finite(
+def follow_leads(
     settings: Settings,
     problem: Problem,
     x0: Array,
@@ -36,12 +37,9 @@ def solve_finite(
 ) -> Outcome:
     """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
     x0, method = problem.clip(x0), with_continuation(settings.method, problem)
-    sizes, steps = jnp.maximum(jnp.abs(x0), 1), (account.steps, last_step)
-    negligible = jnp.sqrt(problem.tol) * sizes
-    run = Run(method, method._verdict(), settings.verbose, *steps, jnp.max(sizes), negligible)
-
+    run = first_run(settings, method, problem, x0, account, last_step)
     first, follow = (
-        _Carry(_unbegun(run, problem, x0, account), x0),
+        _Carry(unbegun(run, problem, x0, account), x0),
         partial(_follow, run, problem, is_cold),
     )
     last = lax.while_loop(_goes_on, follow, first) if run.verdict.takes_any_point else follow(first)
@@ -55,7 +53,15 @@ def solve_finite(
     return Outcome(point._replace(leads=None, zero=None), status, cause, account, softness)
 
 
-def _unbegun(run: Run, problem: Problem, x: Array, account: Account) -> Descent:
+def first_run(
+    settings: Settings, method: Method, problem: Problem, x0: Array, account: Account, end: Array
+) -> Run:
+    sizes = jnp.maximum(jnp.abs(x0), 1)
+    given = settings.verbose, account.steps, end, jnp.max(sizes), jnp.sqrt(problem.tol) * sizes
+    return Run(method, method._verdict(), *given)
+
+
+def unbegun(run: Run, problem: Problem, x: Array, account: Account) -> Descent:
     no, count = jnp.array(False), run.method.chosen_count(problem)
     chosen = None if count is None else jnp.zeros(count, jnp.int32)
     multipliers = jnp.zeros(problem.restricted(chosen).n_rows, x.dtype)

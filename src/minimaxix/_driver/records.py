@@ -19,6 +19,7 @@ class Settings:
     method: Method
     history_length: int | None = None
     verbose: bool = False
+    has_hard_kinks: bool = False  # which are not lifted, and from which a nonsmooth method goes on
 
 
 class Trail(NamedTuple):
@@ -58,5 +59,5 @@ class Outcome(NamedTuple):
     status: Array
     cause: Array
     account: Account
-    softness: Array | None = None  # of the kinks in the problem that the multipliers solve
+    softness: Any = None  # of the kinks in the problem that the multipliers solve
     states: Any = ()  # of the terms that search

@@ -18,7 +18,7 @@ from .._optimality.verdict import first_of
 from .._status import Cause, Status
 from .._terms.cones import FUN
 from .._terms.term import Round, Searched
-from .leads import solve_finite
+from .hard_kinks import solve_finite
 from .planning import Phase, Plan, Searches, first_plan, next_plan
 from .records import Account, Outcome, Settings
 from .stopping import nonfinite_parts

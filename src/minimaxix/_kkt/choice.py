@@ -19,6 +19,7 @@ from .dense import DENSE_LIMIT
 from .detected import Detected
 from .patterns import LARGEST_SMALL, Patterns, colours_of, derivative_patterns, set_apart
 from .protocol import Factoriser
+from .shifted import Shifted, with_shifts
 
 FACTORISERS: tuple[type[Factoriser], ...] = Banded, general.General
 # The dense library does about this many operations in the time of one sparse one,
@@ -27,6 +28,9 @@ _DENSE_SPEED = 20
 _OPERATIONS_FOR_A_ROW = 4000
 # A factorisation of this many operations takes a noticeable time, about 10 ms.
 _NOTICEABLE = 1e7
+# Above this many variables a dense step takes a second, so a sparse problem stays as it is if
+# lifting its kinks would make it dense.
+_LARGEST_DENSE_LIFT = 2000
 _INSTALL = "Install the general sparse factorisation with pip install qdldl"
 
 
@@ -40,11 +44,16 @@ _structures: WeakValueDictionary[Hashable, Detected] = WeakValueDictionary()
 
 
 def with_structure(problem: Problem, bandwidth: int | None) -> Problem:
-    """The problem with its `structure` and its `working_counts`."""
-    if bandwidth is not None:
+    """The problem with its kinks lifted, its `structure` and its `working_counts`."""
+    if bandwidth is not None:  # a lifted kink could couple more than has been declared
         return replace(problem, structure=Declared(min(bandwidth, problem.n - 1)))
     counts = [working_count(rows, problem.n) for rows in (problem.n_components, problem.n_ineq)]
-    structure, lacks_extra = _choose(replace(problem, working_counts=(counts[0], counts[1])))
+    choose = lambda problem: _choose(replace(problem, working_counts=(counts[0], counts[1])))
+    exact, problem = problem, problem.lifted()
+    structure, lacks_extra = choose(wider := with_shifts(problem))
+    is_costly = structure is None and problem.n > _LARGEST_DENSE_LIFT
+    if is_costly and any(term.is_lifted for term in problem.terms) and choose(exact).structure:
+        (structure, lacks_extra), problem, wider = choose(exact), exact, exact
     if structure is None and problem.n > DENSE_LIMIT:
         raise ValueError(_refusal(problem, lacks_extra))
     if lacks_extra:
@@ -56,7 +65,8 @@ def with_structure(problem: Problem, bandwidth: int | None) -> Problem:
             counts[part : part + 1] = [0]
     if structure is None and not any(counts):
         return problem
-    return replace(problem, structure=structure, working_counts=(counts[0], counts[1]))
+    found = Shifted(structure) if structure and wider.n > problem.n else structure
+    return replace(problem, structure=found, working_counts=(counts[0], counts[1]))
 
 
 def _choose(problem: Problem) -> _Choice:

@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._linalg.stacks import join
 from .._model.problem import Problem, along
+from .._terms.softening import Softness
 from .._tracing.sparsity import Readings, Sets, TooDenseError, pattern_of
 
 # Up to this many variables a dense step takes under a millisecond, and is the more accurate.
@@ -54,6 +56,8 @@ def derivative_patterns(problem: Problem, readings: Readings) -> tuple[Sets, Set
 
     def products(constants: Any, states: Any, x: Any, multipliers: Any, direction: Any) -> Any:
         given = replace(problem, groups=jax.tree.unflatten(structure, constants))
+        anywhere = Softness(jnp.ones((), x.dtype), jnp.stack([x] * 2))
+        given = given.with_terms(t.at_softness(anywhere) if t.is_lifted else t for t in given.terms)
         _, slopes, curvature = along(given.with_states(states).groups, x, multipliers, direction)
         return join(slopes), curvature
 

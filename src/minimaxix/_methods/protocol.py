@@ -40,6 +40,8 @@ class Method(ABC):
     leaves_saddles: ClassVar[bool] = False
     # Whether the functions may change a little between steps, as soft spectra do.
     _follows_changes: ClassVar[bool] = False
+    # Whether a solve that it leaves at a kink goes on with a nonsmooth method.
+    _is_relieved_at_kinks: ClassVar[bool] = False
     # Whether its state lives on the host, so that a batch cannot step in lockstep.
     _is_on_host: ClassVar[bool] = False
     # For float64, half its digits. For float32 that would be too few, so about 400 roundings.
@@ -79,7 +81,7 @@ class Method(ABC):
         return sum(problem.working_counts) or None
 
     def _prepared(self, problem: Problem) -> Problem:
-        """The problem with any `structure` and `working_counts`, before anything is compiled."""
+        """The problem with any lifted kinks, `structure` and `working_counts`."""
         return problem
 
     def _system(self, problem: Problem) -> tuple[str, str]:

@@ -17,6 +17,7 @@ from .._linalg.products import finite, identity
 from .._linalg.stacks import cut, join
 from .._terms.cones import EQ, FUN, INEQ, Cones
 from .._terms.derivatives import Modes
+from .._terms.kinks import lifted
 from .._terms.term import Searched, Term, outputs_of
 from .._terms.working_set import WorkingSet
 from .._tracing.program import Layout, Program
@@ -184,6 +185,13 @@ class Problem:
     def hoisted(self) -> "Problem":
         """The same problem, with all that does not depend on x computed now."""
         return self.with_terms(term.hoisted() for term in self.terms)
+
+    def lifted(self) -> "Problem":
+        """With the kinks of `fun` and `ineq` softenable, where the rows can only rise with them."""
+        is_absolute = self.cones.mirrors[FUN] is not None
+        fun = tuple(lifted(term, is_absolute, is_limit=False) for term in self.groups[FUN])
+        ineq = tuple(lifted(term, False, is_limit=True) for term in self.groups[INEQ])
+        return replace(self, groups=(fun, ineq, self.groups[EQ]))
 
     def one_sided(self) -> "Problem":
         """With h followed by -h, so that every row has an upper limit only."""

@@ -86,6 +86,7 @@ def certify(
     is_last: Array,
     is_nonnegative: Array | bool,
     leaves_saddles: bool,
+    softness: Array | float = 1.0,
 ) -> tuple[Assessment, Array]:
     """The assessment of x, and the evaluations that it took.
 
@@ -156,9 +157,8 @@ def certify(
         zero = jnp.where(may_be_zero, NOISE_ALLOWANCE * at.noise + of_data, jnp.nan)
         is_wanted = is_over & (is_optimal | may_go_on) & (outside <= tol) & ~old.is_ranking
         is_wanted &= factor.is_definite & ~(may_be_zero & (at.value + at.noise <= of_data))
-        leads, trials = find_leads(
-            problem, point, factor, at, row_scales, is_wanted, old.is_lenient, may_go_on, data
-        )
+        flags = is_wanted, old.is_lenient, may_go_on
+        leads, trials = find_leads(problem, point, factor, at, row_scales, *flags, data, softness)
         point = point._replace(leads=leads, zero=zero)
 
         has_lost_pivot, worst_kept = _pivots(factor.errors)

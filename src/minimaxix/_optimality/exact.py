@@ -33,7 +33,8 @@ class ExactVerdict(Verdict):
     def assess(self, problem: Problem, seen: Candidate, is_last: Array) -> tuple[Assessment, Any]:
         view = problem.restricted(seen.chosen)
         given = seen.x, seen.multipliers, is_last, problem.is_nonnegative, self.leaves_saddles
-        return certify(view, self.linearise, *given)
+        softness = self.softness(seen)
+        return certify(view, self.linearise, *given, 1.0 if softness is None else softness.share)
 
     @staging.inlined
     def conclude(
@@ -50,7 +51,7 @@ class ExactVerdict(Verdict):
             saddle: (status == Status.STALLED) & (point.cause == Cause.SADDLE),
         }
         # A solve can also end near a kink, by stepping to and fro across it.
-        causes_nearby = {Cause.KINK: gave_up & any(each.has_kinks for each in problem.programs)}
+        causes_nearby = {Cause.KINK: gave_up & _has_kinks(problem)}
         has_stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
         is_flat = has_stopped & _is_plateau(problem, point, ending.was_sloped)
         status = first_of({Status.FLAT: is_flat}, status)
@@ -60,9 +61,15 @@ class ExactVerdict(Verdict):
         if problem.uses("eigh", "eig", "svd"):
             could_soften = not self.softens and any(term.is_softenable for term in problem.terms)
             return Cause.SPECTRUM if could_soften else Cause.HARD_SPECTRUM
-        if any(program.has_kinks for program in problem.programs):
+        if _has_kinks(problem):
             return Cause.KINK
         return Cause.ROOT if problem.uses("sqrt") else Cause.NONE
+
+
+def _has_kinks(problem: Problem) -> bool:
+    """Other than in terms whose kinks have all been lifted."""
+    terms = (term for term in problem.terms if term.may_fall or not term.is_lifted)
+    return any(program.has_kinks for term in terms for program in term.programs)
 
 
 def _is_plateau(problem: Problem, point: Assessment, was_sloped: Array) -> Array:

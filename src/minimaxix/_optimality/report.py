@@ -1,7 +1,7 @@
 """What a method tells the loop after each step."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -10,6 +10,12 @@ from .._model.evaluations import Evaluations
 from .estimate import Estimate
 
 _ONCE = Evaluations(values=1, jacobians=1)
+
+
+class NewtonStep(NamedTuple):
+    move: Array  # before any line search
+    decrease: Array  # what the model promises along it, and the gap
+    fraction: Array  # the share of it that was taken
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Report:
         estimate: The estimate of this point, if the step has made it already.
         evaluations: What the step evaluated; by default the values and their derivatives, once.
         evidence: What the method's `Verdict` needs besides.
+        newton: From a method that has one, its Newton step from x.
     """
 
     x: Array
@@ -48,3 +55,4 @@ class Report:
     estimate: Estimate | None = None
     evaluations: Evaluations = _ONCE
     evidence: Any = None
+    newton: NewtonStep | None = None

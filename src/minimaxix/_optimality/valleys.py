@@ -74,6 +74,7 @@ def find_leads(
     is_shifted: Array,
     is_thorough: Array,
     data: Array,
+    softness: Array | float,
 ) -> tuple[Array, Array]:
     """Points from which F may go lower, or NaN, and the evaluations that they took to find.
 
@@ -90,6 +91,7 @@ def find_leads(
         is_shifted: Whether K holds curvature that the problem lacks.
         is_thorough: Whether to look even if the model leaves nothing open.
         data: The size of the components without their terms in x.
+        softness: Softened kinks raise the curvature by the inverse of this.
     """
     x, z, delta = point.x, point.multipliers, problem.tol * point.scale
     sizes = measures.sizes(problem, x, at.lengths(jnp.abs(at.value) + at.noise))
@@ -105,7 +107,8 @@ def find_leads(
     first = jnp.int32(0), probe(x.size, x.dtype), jnp.zeros_like(delta)
     _, weakest, reach = staging.while_loop(lambda last: last[0] < most, iterate, first)
     # Far out along a valley, the least miss of the floor curves the model, and it seems closed.
-    excess = jnp.sqrt(jnp.sum(at.curvature * x * x) / point.scale)  # of a square's terms over it
+    # For a square, this is the excess of its terms over their sum.
+    excess = jnp.sqrt(softness * jnp.sum(at.curvature * x * x) / point.scale)
     has_run_off = excess * jnp.fmin(reach, problem.tol**0.5) > problem.tol**-_OPEN
     is_open = is_wanted & (is_thorough | is_shifted | has_run_off | (reach > problem.tol**_OPEN))
     # In a batch, all cases scan if one has to. A length of NaN ends each ray at once.

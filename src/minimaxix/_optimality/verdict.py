@@ -70,7 +70,7 @@ class Verdict(ABC):
         """Arrays like `Report.evidence`, from a `blank` assessment."""
         return None
 
-    def softness(self, seen: Candidate) -> Array | None:
+    def softness(self, seen: Candidate) -> Any:
         """If the multipliers of `seen` solve a problem with softened kinks, how soft those are."""
         return None
 

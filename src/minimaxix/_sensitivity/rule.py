@@ -32,7 +32,7 @@ def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
     """`outcome`, which solves `problem`, with derivatives in its terms' data and bounds."""
     softness, solved = lax.stop_gradient(outcome.softness), outcome.status == Status.CONVERGED
     problem = problem.with_states(outcome.states)
-    problem = problem.with_terms(term.reduced(softness) for term in problem.terms)
+    problem = problem.with_terms(term.at_softness(softness).reduced() for term in problem.terms)
     data = problem.groups, problem.lower, problem.upper
     rest = replace(problem, groups=(), lower=None, upper=None, warm_multipliers=None)
     rest, point = lax.stop_gradient((rest, outcome.point))

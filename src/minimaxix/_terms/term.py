@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +16,7 @@ from .._linalg.stacks import join
 from .._tracing.program import Layout, Program, flatten
 from .._tracing.rewriting import guarded, perturbed
 from .derivatives import OPAQUE, Modes
+from .softening import Blur, Softness
 
 # From a program and its constants to a variant of them.
 Rewrite = Callable[[Program, list[Any]], tuple[Program, list[Any]]]
@@ -72,6 +74,10 @@ class Term(ABC):
     def rewritten(self, rewrite: Rewrite) -> Self:
         return self
 
+    def with_traced(self, change: Callable[[Any], "Term"]) -> "Term":
+        """With a change to the traced function whose outputs, or some of them, are its own."""
+        return self
+
     def hoisted(self) -> "Term":
         """The same function for a solve, with all that does not depend on x computed now."""
         return self.fused(self)
@@ -98,7 +104,7 @@ class Term(ABC):
                 variant = perturbed(program, x.dtype)
                 return (program, constants) if variant is None else (variant, [error, *constants])
 
-            return self.softened(None).rewritten(perturb)(x)
+            return self.rewritten(perturb).softened(None)(x)
 
         # A tangent of zero in x turns an infinite derivative into NaN.
         zero, eps = jnp.zeros((), x.dtype), float(jnp.finfo(x.dtype).eps)
@@ -123,12 +129,42 @@ class Term(ABC):
     def is_softenable(self) -> bool:
         return False
 
-    def kink_sizes(self, x: Array) -> Array:
-        """For each kink, the size of its argument."""
-        return jnp.zeros(0, x.dtype)
+    def kink_sizes(self, points: Array) -> Any:
+        """For each kink, the size of its argument near the `Softness.points`."""
+        return ()
 
-    def softened(self, widths: Array | None) -> Self:
-        """Smooth over these widths, one for each kink; exact again for `None`."""
+    def softened(self, blur: Blur | None) -> Self:
+        """Smooth, as `blur` says; exact again for `None`."""
+        return self
+
+    def at_softness(self, softness: Softness | None) -> Self:
+        """Like `softened`, but it works out its own widths, also within a band."""
+        return self
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether it has lifted kinks. Their slopes, the *duals*, are unknowns of their own."""
+        return False
+
+    def first_duals(self, x: Array, blur: Blur) -> Any:
+        return None
+
+    def duals_after(self, x: Array, move: Array) -> Any:
+        """Of a softened term, after Newton's step `move` from x."""
+        return None
+
+    @property
+    def may_fall(self) -> bool:
+        """Whether an output may fall with a softened kink, which then holds no minimum."""
+        return False
+
+    @property
+    def n_shifts(self) -> int:
+        """How many more variables keep the Hessian of the softened term sparse."""
+        return 0
+
+    def shifted(self, first: int) -> Self:
+        """For an x that has those from this index on. They are zero, and change no value."""
         return self
 
     # A term that shows the solver only some of its outputs, and knows the others.
@@ -171,8 +207,8 @@ class Term(ABC):
         """What the user's function returns at x, where the term has these `outputs`."""
         return self.unflatten(outputs)
 
-    def reduced(self, softness: Array | None) -> "Term":
-        """The term to differentiate at a solution, which has been certified at this `softness`."""
+    def reduced(self) -> "Term":
+        """The term to differentiate at a solution."""
         return self
 
 
@@ -198,8 +234,15 @@ class Wrapper(Term):
     def is_softenable(self) -> bool:
         return self.inner.is_softenable
 
+    @property
+    def is_lifted(self) -> bool:
+        return self.inner.is_lifted
+
     def rewritten(self, rewrite: Rewrite) -> Self:
         return replace(self, inner=self.inner.rewritten(rewrite))
+
+    def with_traced(self, change: Callable[[Any], Term]) -> Term:
+        return replace(self, inner=self.inner.with_traced(change))
 
     def fused(self, outer: Term) -> Term:
         return self.inner.fused(outer)
@@ -207,8 +250,8 @@ class Wrapper(Term):
     def at(self, t: Any) -> Self:
         return replace(self, inner=self.inner.at(t))
 
-    def reduced(self, softness: Array | None) -> Term:
-        return replace(self, inner=self.inner.reduced(softness))
+    def at_softness(self, softness: Softness | None) -> Self:
+        return replace(self, inner=self.inner.at_softness(softness))
 
 
 class Round(NamedTuple):
@@ -273,6 +316,6 @@ def outputs_of(terms: Sequence[Term], x: Array) -> Array:
     return join((term.guarded()(x) for term in terms), x.dtype)
 
 
-def widths_for(softness: Any, sizes: Array) -> Array:
-    """The widths that are this share of the kinks' sizes. No square of one underflows."""
-    return softness * sizes + jnp.finfo(sizes.dtype).tiny ** 0.5
+def shifted_in_turn(terms: Sequence[Term], first: int) -> tuple[Term, ...]:
+    starts = accumulate((term.n_shifts for term in terms), initial=first)
+    return tuple(term.shifted(start) for term, start in zip(terms, starts, strict=False))

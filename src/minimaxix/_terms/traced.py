@@ -1,5 +1,6 @@
 """A function that JAX has traced."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -39,11 +40,11 @@ class Traced(Term):
         return has_nonnegative_output(self.program.jaxpr)
 
     def leaves(self, x: Array) -> list[Array]:
-        program, constants = self._to_run(x)
+        program, constants = self._to_run()
         return program.leaves(constants, x)
 
     def selected(self, x: Array, indices: Array) -> Array:
-        return select(*self._to_run(x), x, indices)
+        return select(*self._to_run(), x, indices)
 
     def rewritten(self, rewrite: Rewrite) -> Self:
         program, constants = rewrite(self.program, self.constants)
@@ -58,8 +59,11 @@ class Traced(Term):
         flat = Layout.of(np.broadcast_to(0.0, self.program.variables.size))
         return self.rewritten(lambda old, _: trace(leaves, flat, old.dtype, data)).hoisted()
 
+    def with_traced(self, change: Callable[[Any], Term]) -> Term:
+        return change(self)
+
     def at(self, t: Array) -> Self:
         return replace(self, constants=[*self.constants[:-1], t])
 
-    def _to_run(self, x: Array) -> tuple[Program, list[Any]]:
+    def _to_run(self) -> tuple[Program, list[Any]]:
         return self.program, self.constants

@@ -16,7 +16,8 @@ from .._linalg.products import finite, probe, ratio
 from .._tracing.program import Layout, Program
 from .cones import located, with_images
 from .derivatives import Modes
-from .term import Rewrite, Term, outputs_of
+from .softening import Blur
+from .term import Rewrite, Term, outputs_of, shifted_in_turn
 
 # Slots for each of the n + 1 rows that can be active: for the sample and its neighbours.
 _SLOTS = 16
@@ -79,9 +80,16 @@ class WorkingSet(Term):
     def rewritten(self, rewrite: Rewrite) -> Self:
         return replace(self, terms=tuple(term.rewritten(rewrite) for term in self.terms))
 
-    def softened(self, widths: Array | None) -> Self:
-        assert widths is None  # a problem is softened before it is restricted
+    def softened(self, blur: Blur | None) -> Self:
+        assert blur is None  # a problem is softened before it is restricted
         return replace(self, terms=tuple(term.softened(None) for term in self.terms))
+
+    @property
+    def n_shifts(self) -> int:
+        return sum(term.n_shifts for term in self.terms)
+
+    def shifted(self, first: int) -> Self:
+        return replace(self, terms=shifted_in_turn(self.terms, first))
 
     def leaves(self, x: Array) -> list[Array]:
         (indices, signs), first = located(self.chosen, self.mirror), 0

@@ -1,7 +1,7 @@
 """Variants of a program: safe to differentiate, showing its own rounding, or with soft spectra."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -37,7 +37,7 @@ _SPECTRA = {"eigh": 1, "svd": 0}
 LARGEST_SOFT_ORDER = 300
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
-_variants: WeakKeyDictionary[Jaxpr, dict[str, Jaxpr | None]] = WeakKeyDictionary()
+_variants: WeakKeyDictionary[Jaxpr, dict[Hashable, Jaxpr | None]] = WeakKeyDictionary()
 
 
 def guarded(program: Program) -> Program:
@@ -110,9 +110,9 @@ def softened(program: Program, widths: Array) -> Program:
         return outputs
 
     extra = (jax.ShapeDtypeStruct(widths.shape, widths.dtype),)
-    variant = _variant(program, "softened", _SPECTRA, rule, extra)
-    assert variant is not None
-    return variant
+    soft = _variant(program, "softened", _SPECTRA, rule, extra)
+    assert soft is not None
+    return soft
 
 
 def spectral_sizes(program: Program, constants: Sequence[Any], x: Array) -> Array:
@@ -134,19 +134,35 @@ def has_spectra(program: Program) -> bool:
     return program.uses(*_SPECTRA) and any(map(is_spectrum, called_equations(program.jaxpr)))
 
 
+def variant(
+    program: Program,
+    key: Hashable,
+    run: Callable[[Any, Any], list[Any]],
+    extra: Sequence[Any],
+    more: Sequence[tuple[int, ...]] = (),
+) -> Program | None:
+    """`run(extra, inputs)`, with `extra` as first constants; `None` if it would hold data.
+
+    x may go on beyond the program's own variables, with `more` leaves of these shapes.
+    """
+    known, variables = _variants.setdefault(program.jaxpr, {}), program.variables
+    if key not in known:
+        types = [var.aval for var in inputs_of(program.jaxpr)]
+        types += [jax.ShapeDtypeStruct(shape, program.dtype) for shape in more]
+        closed = jax.make_jaxpr(run)(extra, types)
+        known[key] = None if closed.consts else closed.jaxpr
+    if (jaxpr := known[key]) is None:
+        return None
+    variables = replace(variables, shapes=(*variables.shapes, *more))
+    fingerprint = key, program.fingerprint
+    return replace(program, jaxpr=jaxpr, fingerprint=fingerprint, variables=variables)
+
+
 def _variant(
     program: Program, name: str, targets: Collection[str], rule: _Rule, extra: Sequence[Any]
 ) -> Program | None:
-    if not program.uses(*targets):
-        return None
-    known = _variants.setdefault(program.jaxpr, {})
-    if name not in known:
-        types = [var.aval for var in inputs_of(program.jaxpr)]
-        closed = jax.make_jaxpr(partial(_run, program.jaxpr, targets, rule))(extra, types)
-        known[name] = None if closed.consts else closed.jaxpr
-    if (jaxpr := known[name]) is None:
-        return None
-    return replace(program, jaxpr=jaxpr, fingerprint=(name, program.fingerprint))
+    run = partial(_run, program.jaxpr, targets, rule)
+    return variant(program, name, run, extra) if program.uses(*targets) else None
 
 
 def _run(jaxpr: Jaxpr, targets: Collection[str], rule: _Rule, extra: Any, inputs: Any) -> list[Any]:

@@ -31,7 +31,13 @@ def _signs(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """1 stands for an array that is never negative, and -1 for any other."""
     if (call := as_call(eqn)) is not None:
         return interpret(call.jaxpr, [-1] * len(call.constants) + inputs, _signs)
-    name, known = eqn.primitive.name, list(map(_is_nonnegative, inputs))
+    holds = is_never_negative(eqn, list(map(_is_nonnegative, inputs)))
+    return [1 if holds and index == 0 else -1 for index in range(len(eqn.outvars))]
+
+
+def is_never_negative(eqn: JaxprEqn, known: list[bool]) -> bool:
+    """Of its first output, given the inputs that are `known` never to be."""
+    name = eqn.primitive.name
     holds = (
         name in _NEVER_NEGATIVE
         or name == "svd"  # whose first output is the values
@@ -40,8 +46,7 @@ def _signs(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         or (name in _OF_FIRST and known[0])
         or (name == "max" and any(known))
     )
-    holds = holds and jnp.issubdtype(dtype_of(eqn.outvars[0]), jnp.floating)
-    return [1 if holds and index == 0 else -1 for index in range(len(eqn.outvars))]
+    return holds and jnp.issubdtype(dtype_of(eqn.outvars[0]), jnp.floating)
 
 
 def _is_square(eqn: JaxprEqn) -> bool:

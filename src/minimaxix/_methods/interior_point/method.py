@@ -47,6 +47,7 @@ class InteriorPoint(Method):
     patience: ClassVar[int] = 10
     leaves_saddles: ClassVar[bool] = True
     _follows_changes: ClassVar[bool] = True
+    _is_relieved_at_kinks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.bandwidth

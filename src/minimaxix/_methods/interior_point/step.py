@@ -7,7 +7,7 @@ from ..._linalg import staging
 from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
 from ..._optimality.estimate import estimate
-from ..._optimality.report import Report
+from ..._optimality.report import NewtonStep, Report
 from ..._optimality.verdict import first_of
 from ..._status import RUNNING, Status
 from . import negative_curvature, perturbation, restoration
@@ -61,6 +61,7 @@ def step(
         status=first_of({Status.STALLED: system.is_incomplete}, RUNNING),
         estimate=seen,
         evaluations=Evaluations(2 + moved.trials, 1, 1),
+        newton=NewtonStep(arc.corrector.x, at.gap + predictor.curvature, moved.fraction),
     )
     iterate = select(is_perturbed, perturbation.perturb(barrier, iterate, memory), moved.iterate)
     memory = Memory(

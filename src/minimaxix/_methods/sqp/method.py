@@ -55,6 +55,7 @@ class QuasiNewton(Method):
     memory: int | None = None
 
     _is_on_host: ClassVar[bool] = True
+    _is_relieved_at_kinks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.memory is not None:

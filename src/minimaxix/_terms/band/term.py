@@ -68,9 +68,9 @@ class Band(Wrapper, Searched):
         # A solution has passed the check already.
         return jnp.zeros(self.size, x.dtype) if self.is_reduced else super().rounding(x)
 
-    def reduced(self, softness: Array | None) -> Term:
+    def reduced(self) -> Term:
         state = jax.lax.stop_gradient(self.state)
-        return replace(self, inner=self.inner.reduced(softness), state=state, is_reduced=True)
+        return replace(self, state=state, is_reduced=True)
 
     def host_values(self, x: Floats, tally: Tally) -> Floats:
         return np.concatenate([term.host_values(x, tally) for term in self._at_samples()])
