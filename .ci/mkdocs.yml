@@ -12,6 +12,7 @@ nav:
   - From fminimax or SciPy: migrating.md
   - NumPy code and simulators: black-boxes.md
   - Bands and complex values: bands.md
+  - Sums of maxima, CVaR and L1 terms: kinks.md
   - Large problems: large-problems.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md
@@ -41,6 +42,7 @@ nav:
       - benchmarks/fits.md
       - benchmarks/inequalities.md
       - benchmarks/bands.md
+      - benchmarks/kinks.md
       - benchmarks/sparse.md
       - benchmarks/smoothing.md
       - benchmarks/black_boxes.md

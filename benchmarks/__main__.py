@@ -15,6 +15,7 @@ NAMES = [
     "fits",
     "inequalities",
     "bands",
+    "kinks",
     "sparse",
     "smoothing",
     "black_boxes",

@@ -1,5 +1,7 @@
 """`mx.Smoothing` on the small convex problems, and on a worst-group fit with 1e5 parameters."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,10 +59,10 @@ def _smoothing(start, data, max_steps):
     return mx.solve(group_losses, start, args=data, method=mx.Smoothing(), max_steps=max_steps)
 
 
-def _adam(start, data, rate, updates):
+def adam(losses, start, data, rate, updates):
     """The least worst loss that Adam sees on the plain maximum, with a cosine decay to zero."""
     optimizer = optax.adam(lambda count: rate * (1 + jnp.cos(jnp.pi * count / updates)) / 2)
-    worst = jax.value_and_grad(lambda params: jnp.max(group_losses(params, *data)))
+    worst = jax.value_and_grad(lambda params: jnp.max(losses(params, *data)))
 
     def update(_, carry):
         params, state, least = carry
@@ -79,12 +81,12 @@ def _measure_fit():
     runs.sort(key=lambda run: int(run[0].steps))
     peak = f"{peak_memory():.2f}"
 
-    adam, adam_compile_time = _compiled(_adam, start, data, 0.01, 50)
-    pace = np.median([timed(adam, start, data, 0.01, 50)[1] for _ in range(3)]) / 50
+    by_adam, adam_compile_time = _compiled(partial(adam, group_losses), start, data, 0.01, 50)
+    pace = np.median([timed(by_adam, start, data, 0.01, 50)[1] for _ in range(3)]) / 50
     rows, rates = [], LEARNING_RATES
     for solution, seconds in runs:
         updates = int(seconds / pace) + 1
-        trials = [(*timed(adam, start, data, rate, updates), rate) for rate in rates]
+        trials = [(*timed(by_adam, start, data, rate, updates), rate) for rate in rates]
         least, adam_seconds, rate = min(trials)
         rates = (rate / 3, rate)  # a longer run wants no larger rate
         error = float(jnp.max(group_losses(solution.x, *data))) - 1

@@ -68,6 +68,7 @@ KINDS = {
     "black box": Kind(lambda y: line_error(y, np.array([0, 0.5, 1])), is_box=True),
     "band": Kind(line_error, is_band=True),
     "spectrum": Kind(eigenvalues),
+    "kinks": Kind(lambda y: 1 + jnp.abs(y - 1).sum() + jnp.abs(y - 1).max()),
     "working set": Kind(lambda y: line_error(y, GRID)),
     "sparse": Kind(chain, LINKS - 1),
 }
@@ -78,6 +79,9 @@ NESTED = {
     "complex band": Kind(lambda y, t: line_error(y, t) * jnp.exp(1j * t), is_band=True),
     "complex black box in a band": Kind(lambda y, t: 1j * line_error(y, t), 2, True, True),
     "spectrum in a band": Kind(nested, is_band=True),
+    "kinks in a band": Kind(lambda y, t: jnp.abs(line_error(y, t)) + abs(y[1] - 1), is_band=True),
+    "kinks in a working set": Kind(lambda y: jnp.abs(line_error(y, GRID)) + abs(y[1] - 1)),
+    "sparse kinks": Kind(lambda y: jnp.abs(chain(y)).max(), LINKS - 1),
     "complex working set": Kind(lambda y: line_error(y, GRID) * np.exp(1j * GRID)),
     "spectra in a working set": Kind(lambda y: jax.vmap(nested, (None, 0))(y, GRID[::10])),
     "complex sparse": Kind(lambda y: 1j * chain(y), LINKS - 1),
@@ -86,7 +90,12 @@ NESTED = {
 PAIRS = [*combinations(KINDS, 2), ("band", "band"), *((name, "traced") for name in NESTED)]
 # Beside a black box, eigenvalues that meet end with advice, which test_advice.py follows.
 PAIRS[PAIRS.index(("black box", "spectrum"))] = "black box", "apart"
-APART = {"apart": Kind(lambda y: eigenvalues([y[0], 1 + y[1] ** 2]) / 2)}
+# Nor are kinks lifted there.
+PAIRS[PAIRS.index(("black box", "kinks"))] = "black box", "off the kinks"
+APART = {
+    "apart": Kind(lambda y: eigenvalues([y[0], 1 + y[1] ** 2]) / 2),
+    "off the kinks": Kind(lambda y: jnp.abs(1 + (y - 1) ** 2).sum() / 2),
+}
 
 
 def problem(first, second, p=P):

@@ -50,7 +50,7 @@ class Task:
         """The flat problem and the flat start."""
         problem, dtype = self.model, self.model.dtype
         x = flatten(x0, dtype)
-        problem = replace(problem, typical=typical_sizes(x), live=np.True_)
+        problem = replace(problem, typical=typical_sizes(x), start=x, live=np.True_)
         if warm_start is None:
             return problem.begun(), x
         resumed, old = flatten(warm_start.x, dtype), warm_start.multipliers

@@ -17,16 +17,14 @@ from .._methods.protocol import Method
 from .._model import softening
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
-from .._model.softening import SHARPEST, blurs_for, kink_sizes, points_around, softened
+from .._model.softening import SOFTEST, blurs_for, kink_sizes, sharpest, softened, softness_at
 from .._optimality.estimate import Estimate
 from .._optimality.report import NewtonStep, Report
 from .._optimality.softened import SoftenedVerdict, rounding_scale
 from .._optimality.verdict import Verdict
-from .._terms.softening import Blur, Softness
+from .._terms.softening import SHARPEST, Blur, Softness
 
-# The softness is the width as a share of the size of a kink's argument. It starts here,
-_SOFTEST = 0.1
-# and falls by this factor, from which Newton's method recovers in a few steps.
+# The softness falls by this factor, from which Newton's method recovers in a few steps.
 _SHARPENING = 0.25
 # With duals it recovers from this one, or from its square if the last fall has cost nothing.
 _WITH_DUALS = 0.1
@@ -80,11 +78,10 @@ class Continuation(Method):
 
     def init(self, problem: Problem, x: Array) -> State:
         is_warm = problem.warm_multipliers is not None and any(t.is_lifted for t in problem.terms)
-        most = _WARM if is_warm else _SOFTEST
-        points = points_around(problem, x, most / _SOFTEST)
+        most = softness_at(problem, x, jnp.asarray(_WARM if is_warm else SOFTEST, x.dtype))
         # A matrix of zeros shows no size until the first step has been taken.
-        sizes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), kink_sizes(problem, points))
-        softness = _first_softness(problem, points, sizes, most)
+        sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, 1), kink_sizes(problem, most.points))
+        softness = _first_softness(problem, most, sizes)
         blurs = blurs_for(softness, sizes)
         each = zip(problem.terms, blurs, strict=True)
         blurs = [blur._replace(duals=term.first_duals(x, blur)) for term, blur in each]
@@ -105,8 +102,9 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
     exact, z = view.rows(x), point.multipliers[: view.n_rows]
     bias = softening.bias(view, point.rows[: view.n_rows], exact, z)
     scale = jnp.maximum(point.scale + 2 * point.noise / tol, rounding_scale(problem, share, bias))
-    bias += softening.fall_across_kinks(problem, state.blurs, share, report.chosen, x, z)
-    bias = jnp.maximum(ratio(bias, scale), _hidden_violation(view, point, exact) * tol)
+    bias += softening.fall_across_kinks(problem, state.blurs, state.softness, report.chosen, x, z)
+    hidden = _hidden_violation(view, point, exact) * tol
+    bias = jnp.maximum(ratio(bias, scale), hidden)
     # Biases can cancel at a point, so theirs being small does not show that the width is.
     bias = jnp.maximum(bias / _BIAS_SHARE, share**2)
 
@@ -117,14 +115,13 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
         newton = report.newton._replace(decrease=report.newton.decrease / (_BIAS_SHARE * scale))
         factor = _factor(point, newton, bias, jnp.maximum(bias, state.expected), tol)
     is_soft = ~(bias <= tol)
-    can_sharpen = is_soft & (share > SHARPEST * problem.eps)
+    can_sharpen = is_soft & (share > sharpest(problem))
     factor = jnp.where(report.stalled | report.infeasible, jnp.minimum(factor, _SHARPENING), factor)
-    new = jnp.clip(jnp.where(is_soft, factor, 1) * share, SHARPEST * problem.eps, 1)
+    new = jnp.clip(jnp.where(is_soft, factor, 1) * share, sharpest(problem), 1)
     # In the end the widths stand still, and so does the solution.
     is_renewed = can_sharpen | ~(point.error <= jnp.sqrt(tol))
-    # A start of zeros shows no size. Until x has left it, the variables are taken to be near 1.
-    points = points_around(problem, x, jnp.minimum(new / _SOFTEST, 1))
-    softness = Softness(new, jnp.where(is_renewed, points, state.softness.points))
+    points = jnp.where(is_renewed, softness_at(problem, x, new).points, state.softness.points)
+    softness = Softness(new, points)
     known = lambda size, width: jnp.where(size > 0, size, (width / share).astype(size.dtype))
     sizes = jax.tree.map(known, kink_sizes(problem, softness.points), [b.widths for b in blurs])
     blurs = [b._replace(widths=softness.widths(own)) for b, own in zip(blurs, sizes, strict=True)]
@@ -136,6 +133,7 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
         error=jnp.maximum(point.error, bias),
         value=jnp.max(exact[: view.n_components]),
         violation=violation,
+        infeasibility=jnp.maximum(point.infeasibility, hidden),
     )
     return State(state.inner, softness, blurs, expected), replace(
         report,
@@ -152,7 +150,7 @@ def _factor(point: Estimate, newton: NewtonStep, bias: Array, expected: Array, t
     _, decrease, fraction = newton
     is_solved = (decrease <= _SOLVED * jnp.minimum(expected, 1)) & (fraction >= 1)
     is_solved &= point.infeasibility <= expected
-    is_solved |= (point.error <= bias) & (bias < _SOFTEST)  # a larger error is no measure
+    is_solved |= (point.error <= bias) & (bias < SOFTEST)  # a larger error is no measure
     sharpening = jnp.clip(decrease / (_SOLVED * bias), _WITH_DUALS**2, _WITH_DUALS)
     sharpening = jnp.fmax(sharpening, _SHARPENING * jnp.minimum(tol / bias, 1))
     is_jammed = (fraction < 1) & (fraction * decrease > _JAMMED * expected)
@@ -171,11 +169,12 @@ def _hidden_violation(problem: Problem, soft: Estimate, exact: Array) -> Array:
     return jnp.max(ratio(hidden, soft.tolerated[: hidden.size]), initial=0)
 
 
-def _first_softness(problem: Problem, points: Array, sizes: list[Any], most: float) -> Softness:
+def _first_softness(problem: Problem, most: Softness, sizes: list[Any]) -> Softness:
     """The largest, up to `most`, from which the bias falls with the width.
 
     More could carry a small eigenvalue across the pole of a logarithm or a quotient.
     """
+    points = most.points
     x = points[0]
     exact = problem.rows(x)
     largest = lambda rows: jnp.stack([jnp.max(part, initial=0) for part in problem.split(rows)])
@@ -188,5 +187,5 @@ def _first_softness(problem: Problem, points: Array, sizes: list[Any], most: flo
         has_fallen = jnp.all(bias <= last[1] / 2 + rounding) & jnp.all(last[1] < jnp.inf)
         return share, bias, has_fallen | (share < SHARPEST * problem.eps)
 
-    first = jnp.asarray(most / _SHARPENING, x.dtype), jnp.inf + rounding, jnp.array(False)
+    first = most.share / _SHARPENING, jnp.inf + rounding, jnp.array(False)
     return Softness(lax.while_loop(lambda last: ~last[2], sharpen, first)[0] / _SHARPENING, points)

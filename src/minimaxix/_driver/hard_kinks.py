@@ -22,6 +22,8 @@ from .stopping import is_better
 
 # From a minimum that is smooth, or nearly, the method needs fewer steps than this to certify it.
 _LAST_STEPS = 30
+# At a kink the method may crawl for ever. It gets its usual steps, or one in so many of all.
+_SHARE = 4
 # Kinks make many local minima, and points where BFGS breaks down. So it has several attempts:
 # whether each is from x0 or from the lowest point so far, and how far it is nudged from there.
 _ATTEMPTS = (False, NEAR), (True, 0.0), (False, -0.3), (True, -NEAR), (False, 0.1), (False, -NEAR)
@@ -31,7 +33,7 @@ class _Carry(NamedTuple):
     turn: Array
     kept: Outcome  # with the account of all
     lowest: Candidate  # of the nonsmooth method
-    is_cut_off: Array  # whether that has run out of steps
+    status: Array  # with which that has ended
 
 
 def solve_finite(
@@ -45,7 +47,8 @@ def solve_finite(
     """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
     if not settings.has_hard_kinks:
         return follow_leads(settings, problem, x0, account, last_step, is_cold)
-    x0 = problem.clip(x0)
+    x0, usual = problem.clip(x0), jnp.int32(settings.method.default_max_steps(problem.dtype))
+    usual = jnp.maximum(usual, (last_step - account.steps) // _SHARE)
 
     @jax.jit  # its shapes and its use share one trace
     def by_method(x: Array, account: Account, steps: Array) -> Outcome:
@@ -53,19 +56,19 @@ def solve_finite(
         return follow_leads(settings, problem, x, account, end, is_cold)
 
     def one_turn(old: _Carry) -> _Carry:
-        is_first, usual = old.turn == 0, settings.method.default_max_steps(problem.dtype)
-        steps = jnp.int32(jnp.where(is_first, usual, _LAST_STEPS))
+        is_first, was_cut_off = old.turn == 0, old.kept.status == Status.MAX_STEPS
+        steps = jnp.where(is_first | was_cut_off, usual, _LAST_STEPS)
         new = by_method(old.lowest.x, old.kept.account, steps)
         kept = select(is_first, new, _concluded(problem, old, new))
         is_due = is_first & _has_given_up(new) & (new.cause != Cause.PRECISION)
         is_due &= new.account.steps + _LAST_STEPS < last_step
         given = settings, problem, x0, kept, last_step - _LAST_STEPS
-        lowest, account, is_cut_off = _by_nonsmooth_method(*given, is_due & problem.live)
-        return _Carry(2 - jnp.int32(is_due), kept._replace(account=account), lowest, is_cut_off)
+        lowest, account, status = _by_nonsmooth_method(*given, is_due & problem.live)
+        return _Carry(2 - jnp.int32(is_due), kept._replace(account=account), lowest, status)
 
     shapes = by_method.eval_shape(x0, account, jnp.int32(0))
     blank = jax.tree.map(jnp.zeros_like, shapes)._replace(account=account)
-    first = _Carry(jnp.int32(0), blank, _candidate(problem, blank)._replace(x=x0), jnp.array(False))
+    first = _Carry(jnp.int32(0), blank, _candidate(problem, blank)._replace(x=x0), blank.status)
     return lax.while_loop(lambda carry: carry.turn < 2, one_turn, first).kept
 
 
@@ -92,10 +95,11 @@ def _by_nonsmooth_method(
         )
         new = found.ending.returned._replace(multipliers=None)
         lowest = select(is_better(new, lowest), new, lowest)
-        return number + 1, lowest, found.account, found.ending.status == Status.MAX_STEPS
+        return number + 1, lowest, found.account, found.ending.status
 
-    first = jnp.int32(0), _candidate(problem, stopped), stopped.account, jnp.array(False)
-    return lax.while_loop(lambda last: live & (last[0] < len(_ATTEMPTS)), attempt, first)[1:]
+    first = jnp.int32(0), _candidate(problem, stopped), stopped.account, stopped.status
+    goes_on = lambda last: live & (last[0] < len(_ATTEMPTS)) & (last[3] != Status.UNBOUNDED)
+    return lax.while_loop(goes_on, attempt, first)[1:]
 
 
 def _concluded(problem: Problem, old: _Carry, new: Outcome) -> Outcome:
@@ -107,11 +111,13 @@ def _concluded(problem: Problem, old: _Carry, new: Outcome) -> Outcome:
     given: dict[str, Any] = {"x": lowest.x, "value": lowest.value, "violation": lowest.violation}
     given |= {"rows": problem.rows(lowest.x), "error": lowest.error, "is_optimal": False}
     is_open = ~is_lower | _has_given_up(new)
-    status = first_of({Status.MAX_STEPS: old.is_cut_off}, Status.STALLED)
+    is_infeasible = (new.status == Status.INFEASIBLE) & ~lowest.is_feasible
+    status = first_of({Status.INFEASIBLE: is_infeasible}, old.status)
     has_gained = (
         is_better(lowest, _candidate(problem, old.kept)) & (lowest.x != old.kept.point.x).any()
     )
     cause = first_of({Cause.KINK: has_gained}, old.kept.cause)
+    cause = first_of({Cause.NONE: is_infeasible | (status == Status.UNBOUNDED)}, cause)
     return new._replace(
         point=select(is_lower, point, point._replace(**given)),
         status=jnp.where(is_open, status, new.status),

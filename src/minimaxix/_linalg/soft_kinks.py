@@ -7,7 +7,7 @@ its own, the *dual*, as in Chan, Golub and Mulet (1999). That changes only the c
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -166,7 +166,7 @@ def _root(offset: Array, width: Array) -> Array:
     return jnp.sqrt(offset * offset + width * width)
 
 
-def _total(terms: Array, dtype: type | None = None) -> Array:
+def _total(terms: Array, dtype: Any = None) -> Array:
     return jnp.sum(terms, axis=0, dtype=dtype, keepdims=True)
 
 

@@ -43,6 +43,7 @@ class Problem:
         tol: The tolerance on the KKT error.
         variables: The layout of x.
         typical: For each variable, its size at the start, kept near 1. It guides the methods.
+        start: The x0 that the user gave, even for a warm start.
         warm_multipliers: The multipliers of an earlier solve to resume from, or `None`.
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
@@ -58,6 +59,7 @@ class Problem:
     tol: Array
     variables: Layout = field(metadata={"static": True})
     typical: Any = None
+    start: Any = None
     warm_multipliers: Array | None = None
     live: Any = None
     handle: Handle | None = None

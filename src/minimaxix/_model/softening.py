@@ -8,21 +8,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.products import finite, probe
-from .._terms.softening import REACH, Blur, Softness
+from .._terms.softening import REACH, SHARPEST, Blur, Softness
 from .problem import Problem
 
 # With one probe, a kink whose argument happens not to change along it would get too small a size.
 PROBES = 2
-# The softness stays this many machine epsilons clear of the rounding of a kink's argument.
-SHARPEST = 4
+# The softness is the width as a share of the size of a kink's argument. It starts here.
+SOFTEST = 0.1
+# A variable that tends to zero keeps this share of its size at the start, and so do its kinks.
+_KEPT = 1e-3
 
 
-def points_around(problem: Problem, x: Array, least: Array | float) -> Array:
-    """x, and some points near it within the bounds. No variable counts as smaller than `least`."""
+def sharpest(problem: Problem) -> float:
+    """The least softness. Beyond rounding, it shrinks the sizes of the variables that are zero."""
+    is_lifted = any(term.is_lifted for term in problem.terms)
+    return SHARPEST * problem.eps ** (1 + is_lifted)
+
+
+def softness_at(problem: Problem, x: Array, share: Array) -> Softness:
+    """With x, and some points near it within the bounds."""
+    kept = jnp.clip(share / SOFTEST, _KEPT, 1) * jnp.minimum(share / (SHARPEST * problem.eps), 1)
+    # A start of zero shows no size, so it is taken to stand for one near 1.
+    least = kept * jnp.where(problem.start == 0, 1, jnp.minimum(jnp.abs(problem.start), 1))
     moves = probe(PROBES * x.size, x.dtype).reshape(PROBES, -1)
-    moves *= REACH * jnp.maximum(jnp.abs(x), jnp.maximum(problem.typical, least))[None, :]
+    moves *= REACH * jnp.maximum(jnp.abs(x), least)[None, :]
     inward = lambda move: jnp.where(problem.clip(x + move) == x + move, x + move, x - move)
-    return jnp.stack([x, *(problem.clip(inward(move)) for move in moves)])
+    return Softness(share, jnp.stack([x, *(problem.clip(inward(move)) for move in moves)]))
 
 
 def kink_sizes(problem: Problem, points: Array) -> list[Any]:
@@ -49,7 +60,7 @@ def bias(problem: Problem, soft: Array, exact: Array, multipliers: Array) -> Arr
 def fall_across_kinks(
     problem: Problem,
     blurs: Sequence[Blur],
-    share: Array,
+    softness: Softness,
     chosen: Array | None,
     x: Array,
     multipliers: Array,
@@ -69,4 +80,5 @@ def fall_across_kinks(
 
     weights = problem.modes.gradient(lagrangian)(jax.tree.map(jnp.zeros_like, widths))
     fall = lambda weight, width: jnp.sum(finite(jnp.maximum(-weight, 0)) * width).astype(x.dtype)
-    return sum(jax.tree.leaves(jax.tree.map(fall, weights, widths))) / share
+    total = sum(jax.tree.leaves(jax.tree.map(fall, weights, widths)))
+    return total / jnp.maximum(softness.share, SHARPEST * problem.eps)

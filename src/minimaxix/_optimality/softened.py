@@ -13,6 +13,8 @@ from .verdict import Assessment, Candidate
 
 # The first-order error of a certified point is at most this many times the tolerance.
 _FIRST_ORDER = 10
+# What is left of the bias at the least softness then takes one part in this many of the accuracy.
+_MARGIN = 4
 
 
 class SoftenedVerdict(ExactVerdict):
@@ -32,7 +34,7 @@ class SoftenedVerdict(ExactVerdict):
         value, violation = view.highest(x, exact), view.violation(x, exact)
         bias = softening.bias(view, point.rows, exact, z)
         scale = jnp.maximum(point.scale, rounding_scale(problem, softness.share, bias))
-        bias += softening.fall_across_kinks(problem, blurs, softness.share, seen.chosen, x, z)
+        bias += softening.fall_across_kinks(problem, blurs, softness, seen.chosen, x, z)
         error = point.error + bias / scale
         # Across a kink the curvature is 1 / width, which makes any slope look harmless to F.
         holds = point.is_optimal & (error <= tol) & (seen.error <= _FIRST_ORDER * tol)
@@ -55,4 +57,4 @@ def rounding_scale(problem: Problem, share: Array, bias: Array) -> Array | float
     """A lifted kink gets no sharper than its rounding, so what bias is left then counts as that."""
     if not any(term.is_lifted for term in problem.terms):
         return 0.0
-    return jnp.where(share <= softening.SHARPEST * problem.eps, 4 * bias / problem.tol, 0)
+    return jnp.where(share <= softening.sharpest(problem), _MARGIN * bias / problem.tol, 0)

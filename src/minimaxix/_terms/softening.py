@@ -9,6 +9,8 @@ from jax import Array
 # The points from which sizes are taken lie this share of each variable's size apart: near enough
 # to stay within the functions' domain, and far enough for a difference in float32.
 REACH = 1e-3
+# A width stays this many machine epsilons clear of the rounding of its kink's argument.
+SHARPEST = 4
 
 
 class Softness(NamedTuple):
@@ -18,9 +20,12 @@ class Softness(NamedTuple):
     points: Array
 
     def widths(self, sizes: Any) -> Any:
-        """No square of one underflows."""
-        least = lambda size: jnp.finfo(size.dtype).tiny ** 0.5
-        return jax.tree.map(lambda size: self.share.astype(size.dtype) * size + least(size), sizes)
+        def width(size: Array) -> Array:
+            limits = jnp.finfo(size.dtype)
+            share = jnp.maximum(self.share, SHARPEST * limits.eps).astype(size.dtype)
+            return share * size + limits.tiny**0.5  # so that its square does not underflow
+
+        return jax.tree.map(width, sizes)
 
 
 class Blur(NamedTuple):

@@ -147,7 +147,7 @@ def variant(
     """
     known, variables = _variants.setdefault(program.jaxpr, {}), program.variables
     if key not in known:
-        types = [var.aval for var in inputs_of(program.jaxpr)]
+        types: list[Any] = [var.aval for var in inputs_of(program.jaxpr)]
         types += [jax.ShapeDtypeStruct(shape, program.dtype) for shape in more]
         closed = jax.make_jaxpr(run)(extra, types)
         known[key] = None if closed.consts else closed.jaxpr
