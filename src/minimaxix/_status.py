@@ -52,6 +52,7 @@ class Cause(IntEnum):
     ROOT = 16
     SPECTRUM = 17  # which another method would soften
     FIRST_ORDER_SPECTRUM = 18  # beside a function for which no method that softens will do
+    EIGENVALUES = 19  # of a general matrix, which meet
     TERM = 20  # a term that searches has a fault, and words it
     POLE = 21
 
@@ -112,9 +113,9 @@ _DETAILS = {
         " to the solution, or keep x from such points with bounds or ineq."
     ),
     Cause.KINK: (
-        "The solve stopped at a kink, such as a max, an abs or eigenvalues that meet, where it"
-        " cannot tell whether F goes lower. Compare with another start. For a certificate, write"
-        " the function so that it can only rise with each of its kinks, outside any loop."
+        "The solve stopped at a kink, such as a max or an abs, where it cannot tell whether F goes"
+        " lower. Compare with another start. The default method certifies a kink outside any loop"
+        " if the function can only rise with it."
     ),
     Cause.ROOT: (
         "This point lies on a kink, where a norm or a sqrt within a function is zero. Return the"
@@ -142,6 +143,10 @@ _WHOLE_MESSAGES = {
         "The working precision cannot resolve the optimum: the variables act so nearly alike that"
         " rounding hides how low F can go. Centre and scale the data, or use an orthogonal basis;"
         " or, from float32, use float64. This is the best point seen."
+    ),
+    Cause.EIGENVALUES: (
+        "The solve stopped at a kink, such as where eigenvalues or their real parts meet. It cannot"
+        " tell whether F goes lower there. This is the best point seen: compare with another start."
     ),
     Cause.NOISE: (
         "No more progress was possible. No lower point can be told from the noise in the values,"

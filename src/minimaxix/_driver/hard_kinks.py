@@ -117,6 +117,8 @@ def _concluded(problem: Problem, old: _Carry, new: Outcome) -> Outcome:
         is_better(lowest, _candidate(problem, old.kept)) & (lowest.x != old.kept.point.x).any()
     )
     cause = first_of({Cause.KINK: has_gained}, old.kept.cause)
+    if problem.uses("eig"):  # where two meet, their slope is infinite, which looks like a jump
+        cause = first_of({Cause.EIGENVALUES: (cause == Cause.KINK) | (cause == Cause.EDGE)}, cause)
     cause = first_of({Cause.NONE: is_infeasible | (status == Status.UNBOUNDED)}, cause)
     return new._replace(
         point=select(is_lower, point, point._replace(**given)),
