@@ -57,7 +57,9 @@ def _cold_start(barrier: Barrier, linearise: Linearise, x: Array) -> Iterate:
     rows = system.rows
     f = barrier.split(rows)[0]
     top = jnp.max(f)
-    spread, on_top = top - jnp.sum(f) / f.size, (f == top).astype(x.dtype)
+    is_present = f != problem.padding  # an absent component would make the spread enormous
+    mean = jnp.sum(jnp.where(is_present, f, 0)) / jnp.sum(is_present, dtype=x.dtype)
+    spread, on_top = jnp.where(jnp.any(is_present), top - mean, 0), (f == top).astype(x.dtype)
     slopes = system.pull_size(jnp.pad(on_top / jnp.sum(on_top), (0, barrier.n_constraints)))
     unit = units(x, x, slopes, 0.0, jnp.abs(top) + spread)
     change = jnp.sum(slopes * unit)
