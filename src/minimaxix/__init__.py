@@ -1,6 +1,7 @@
 """Minimax optimisation in JAX: minimise max_i f_i(x) under constraints."""
 
 from . import compat, plot, problems
+from ._api.lexicographic import lexicographic
 from ._api.multistart import multistart
 from ._api.multistart.result import Minimum, Multistart
 from ._api.over import over
@@ -38,6 +39,7 @@ __all__ = [
     "Worst",
     "black_box",
     "compat",
+    "lexicographic",
     "multistart",
     "over",
     "plot",

@@ -14,6 +14,9 @@ from .._terms.band import BandRecord, Worst
 
 # Added to a solution's cause if the call had `absolute`, which its message must then not advise.
 HAD_ABSOLUTE = 64
+# Added to it if `lexicographic` failed at a level after the first.
+BELOW_PEAK = 128
+_BELOW_PEAK = "The peak is minimised, but a level below it is not. "
 
 
 @jax.tree_util.register_dataclass
@@ -118,9 +121,11 @@ class Solution:
         def tell(status: int, code: int, is_rounded: bool) -> str:
             if is_rounded:
                 return ROUNDED.format(accuracy=rounding.max())
+            is_below_peak, code = divmod(code, BELOW_PEAK)
             had_absolute, cause = divmod(code, HAD_ABSOLUTE)
             faults = (band.fault_in_words() for band in self._bands if cause == Cause.TERM)
-            return explain(status, cause, bool(had_absolute)) + "".join(faults)
+            reason = explain(status, cause, bool(had_absolute)) + "".join(faults)
+            return _BELOW_PEAK * is_below_peak + reason
 
         if status.ndim == 0:
             return tell(int(status), int(cause), bool(rounding > 0))

@@ -47,6 +47,16 @@ class Form:
         return [f"{self.name}[{i}]" if self.is_list else self.name for i in range(count)]
 
 
+class Separate(list[Any]):
+    """Functions that each become a term, even if they could be traced as one."""
+
+
+def has_own_terms(function: Any) -> bool:
+    """Whether it is a list of which each entry becomes a term."""
+    entries = function if isinstance(function, list | tuple) else []
+    return isinstance(function, Separate) or any(isinstance(f, Over | BlackBox) for f in entries)
+
+
 class _Made(NamedTuple):
     term: Term
     flags: Flags | None
@@ -67,8 +77,7 @@ class Reader:
     def group(self, name: str, function: Any) -> tuple[tuple[Term, ...], Form]:
         if function is None and name != "fun":
             return (), Form(name)
-        is_list = isinstance(function, list | tuple)
-        form = Form(name, is_list and any(isinstance(f, Over | BlackBox) for f in function))
+        form = Form(name, has_own_terms(function))
         entries = function if form.is_list else [function]
         each = zip(form.names(len(entries)), entries, strict=True)
         made = [(self._band if isinstance(f, Over) else self._term)(name, at, f) for at, f in each]
