@@ -13,6 +13,7 @@ nav:
   - NumPy code and simulators: black-boxes.md
   - Bands and complex values: bands.md
   - Sums of maxima, CVaR and L1 terms: kinks.md
+  - Below the peak: lexicographic.md
   - Large problems: large-problems.md
   - Many starts: multistart.md
   - jit, vmap and warm starts: transformations.md

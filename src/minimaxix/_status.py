@@ -114,8 +114,8 @@ _DETAILS = {
     ),
     Cause.KINK: (
         "The solve stopped at a kink, such as a max or an abs, where it cannot tell whether F goes"
-        " lower. Compare with another start. The default method certifies a kink outside any loop"
-        " if the function can only rise with it."
+        " lower. Compare with another start. The default method certifies kinks outside any loop"
+        " if the function can only rise with them."
     ),
     Cause.ROOT: (
         "This point lies on a kink, where a norm or a sqrt within a function is zero. Return the"
@@ -167,6 +167,6 @@ _WHOLE_MESSAGES = {
 
 def explain(status: int, cause: int, has_absolute: bool) -> str:
     sentences = [_MESSAGES[Status(status)], _DETAILS.get(Cause(cause))]
-    if not has_absolute and status == Status.UNBOUNDED:
+    if not has_absolute and (status == Status.UNBOUNDED or cause == Cause.KINK):
         sentences.append("To minimise max |f_i|, pass absolute=True.")
     return _WHOLE_MESSAGES.get(Cause(cause)) or " ".join(filter(None, sentences))

@@ -63,3 +63,9 @@ def test_a_solution_of_another_problem_is_refused():
     previous = mx.solve(**FAMILIES["inequalities"], args=(1.0,))
     with pytest.raises(ValueError, match="warm_start comes from a batch or another problem"):
         mx.solve(JIAN_P3.fun, JIAN_P3.x0, warm_start=previous)
+
+
+def test_a_warm_start_with_an_absent_component():
+    fun = lambda x, a: jnp.array([(x - a) ** 2, (x + 1) ** 2, -jnp.inf])
+    sol = mx.solve(fun, 0.0, args=(2.0,), warm_start=mx.solve(fun, 0.0, args=(1.0,)))
+    assert sol.success and sol.value == pytest.approx(1.5**2)

@@ -89,7 +89,9 @@ def _warm_start(barrier: Barrier, linearise: Linearise, x: Array, multipliers: A
     of_constraints = jnp.maximum(join([of_ineq, of_eq, -of_eq]), 0)
     multipliers = join([weights, of_constraints])
     system = linearise(problem, x, multipliers)
-    rows, residual = system.rows, system.pull(multipliers)
+    rows = system.rows
+    multipliers = jnp.where(rows == problem.padding, 0, multipliers)  # an absent row has no gap
+    (weights, of_constraints, _), residual = barrier.split(multipliers), system.pull(multipliers)
     f, g, _ = barrier.split(rows)
     slopes = system.pull_size(jnp.pad(weights, (0, g.size)))
     room = unit = units(x, x, slopes, 0.0, jnp.abs(jnp.max(f)))
