@@ -9,6 +9,7 @@ its own, the *dual*, as in Chan, Golub and Mulet (1999). That changes only the c
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,10 +43,15 @@ class Soft(NamedTuple):
 @staging.traced_once
 def larger(first: Array, second: Array, width: Array, dual: Array | None) -> Soft:
     """`maximum(first, second)`."""
-    offset = (_bounded(first) - _bounded(second)) / 2
-    excess, nearness = _excess(offset, width, dual)
-    value = jnp.where(offset >= 0, first, second) + excess
-    return Soft(jnp.where(jnp.isnan(offset), offset, value), offset, nearness)
+    first, second = _bounded(first), _bounded(second)
+    offset = (first - second) / 2
+    value = jnp.where(offset >= 0, first, second) + _excess(offset, width)
+    if dual is not None:
+        fixed = lax.stop_gradient(offset)
+        slope = fixed / _root(fixed, width) + _curvature(fixed, width, dual) * (offset - fixed)
+        value = lax.stop_gradient(value) + _sloping(first, (1 + slope) / 2)
+        value += _sloping(second, (1 - slope) / 2)
+    return Soft(value, offset, _nearness(offset, width))
 
 
 @staging.traced_once
@@ -70,14 +76,19 @@ def largest(values: Array, k: int, width: Array, dual: Array | None, shift: Arra
     values, width = _bounded(values), width[None]
     fixed = lax.stop_gradient(values)
     centre, level = lax.stop_gradient(_threshold(fixed, k, lax.stop_gradient(width)))
-    if shift is None:
-        weights = _curvature(fixed - centre - level, lax.stop_gradient(width), dual)
-        shift = jnp.sum(finite(weights / _total(weights)) * (values - fixed), axis=0)
-    offset = values - centre - level - shift[None]
-    excess, nearness = _excess(offset, width, dual)
-    total = jnp.sum(jnp.where(offset >= 0, offset, 0) + excess / 2, axis=0)
-    value = k * centre[0] + (k * (level[0] + shift) + total)
-    return Soft(value, offset, jnp.minimum(jnp.sum(nearness, axis=0), 1))
+    curvature = _curvature(fixed - centre - level, lax.stop_gradient(width), dual)
+    weights, is_free = finite(curvature / _total(curvature)), shift is not None
+    shift = _total(weights * (values - fixed)) if shift is None else shift[None]
+    offset = values - centre - level - shift
+    total = _total(jnp.where(offset >= 0, offset, 0) + _excess(offset, width) / 2)
+    value = k * centre + (k * (level + shift) + total)
+    if dual is not None:
+        here = lax.stop_gradient(offset)
+        slopes, rises = (1 + here / _root(here, width)) / 2, curvature / 2 * (offset - here)
+        slopes += (k - _total(slopes)) * weights
+        value = lax.stop_gradient(value) + _total(_sloping(values, slopes + rises))
+        value -= _sloping(shift, _total(rises)) if is_free else 0
+    return Soft(value[0], offset, jnp.minimum(jnp.sum(_nearness(offset, width), axis=0), 1))
 
 
 @staging.traced_once
@@ -91,23 +102,30 @@ def next_dual(offset: Array, change: Array, width: Array, dual: Array) -> Array:
     return new * jnp.minimum(finite((1 - _KEPT * room) / size), 1)
 
 
-def _excess(offset: Array, width: Array, dual: Array | None) -> tuple[Array, Array]:
-    """sqrt(u^2 + width^2) - |u|, without cancellation; and the nearness."""
-    fixed = offset if dual is None else lax.stop_gradient(offset)
-    side, root = jnp.where(fixed >= 0, 1, -1).astype(fixed.dtype), _root(fixed, width)
-    excess = width * (width / (root + side * fixed))
-    if dual is not None:
-        change = offset - fixed
-        excess += change * (_curvature(fixed, width, dual) / 2 * change - side * excess / root)
-    return excess, lax.stop_gradient((width / root) ** 2)
+@jax.custom_jvp
+def _sloping(argument: Array, slope: Array) -> Array:
+    """Zero, with this slope. A Taylor polynomial would take several times the products."""
+    return jnp.zeros_like(argument)
+
+
+_sloping.defjvp(lambda primals, tangents: (_sloping(*primals), primals[1] * tangents[0]))
+
+
+def _excess(offset: Array, width: Array) -> Array:
+    """sqrt(u^2 + width^2) - |u|, without cancellation."""
+    return width * (width / (_root(offset, width) + jnp.where(offset >= 0, offset, -offset)))
+
+
+def _nearness(offset: Array, width: Array) -> Array:
+    return lax.stop_gradient((width / _root(offset, width)) ** 2)
 
 
 def _curvature(offset: Array, width: Array, dual: Array | None) -> Array:
     root = _root(offset, width)
     if dual is None:
         return (width / root) ** 2 / root
-    excess = width * (width / (root + jnp.abs(offset)))
-    return (excess + jnp.maximum(jnp.abs(offset) - dual * offset, 0)) / root / root
+    misfit = jnp.maximum(jnp.abs(offset) - dual * offset, 0)
+    return (_excess(offset, width) + misfit) / root / root
 
 
 def _threshold(values: Array, k: int, width: Array) -> tuple[Array, Array]:
@@ -121,7 +139,7 @@ def _threshold(values: Array, k: int, width: Array) -> tuple[Array, Array]:
         offset = centred - level
         root = _root(offset, width)
         share = width / root
-        tails = share * (width / (root + jnp.abs(offset))) / 2
+        tails = _excess(offset, width) / root / 2
         surplus = _total(offset >= 0, values.dtype) - k
         surplus += _total(jnp.where(offset >= 0, -tails, tails))
         step = surplus / _total(share * share / root / 2)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._host import Floats
 from .._host.call import Tally
 from .._tracing.program import Layout
-from .term import Term, Wrapper
+from .term import Wrapper
 
 Flags = tuple[bool, ...]  # for each leaf of a pytree, whether it is complex
 
@@ -72,9 +72,6 @@ class Moduli(Wrapper):
     def leaves(self, x: Array) -> list[Array]:
         each = zip(self.inner.leaves(x), self.flags, strict=True)
         return [modulus(jnp.asarray(leaf, x.dtype)) if flag else leaf for leaf, flag in each]
-
-    def with_traced(self, change: Any) -> Term:
-        return self
 
     def result(self, x: Array, outputs: Array) -> Any:
         pairs = [jnp.asarray(leaf, x.dtype) for leaf in self.inner.leaves(x)]
