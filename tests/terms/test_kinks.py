@@ -221,3 +221,45 @@ def test_generated_compositions_agree_with_cvxpy(seed):
         sol = mx.solve(fun, np.zeros(problem.n), args=(data,), ineq=ineq)
         assert sol.success, problem.description
         assert sol.value == pytest.approx(compositions.by_cvxpy(problem, data), rel=1e-6)
+
+
+IN_THE_BOX = {
+    "rectifiers": lambda x: relu(x - 1).sum(),
+    "a zero among the entries": lambda x: jnp.append(x - 1, 0).max(),
+    "distance from a clip": lambda x: jnp.abs(x - jnp.clip(x, -5, 1)).sum(),
+    "logarithm": lambda x: jnp.log1p(relu(x - 1)),
+    "norm": lambda x: norm(relu(x - 1)) + relu(x[0] - 9),
+}
+
+
+@pytest.mark.parametrize("name", IN_THE_BOX)
+def test_a_constraint_that_is_zero_wherever_it_holds(name):
+    for target, optimum in [(TARGET / 4, 1), (TARGET, 1 + 2)]:
+        fun = lambda x, target: 1 + jnp.sum((x - target) ** 2) / 2
+        sol = mx.solve(fun, np.zeros(4), args=(target,), ineq=lambda x, _: IN_THE_BOX[name](x))
+        assert sol.success and sol.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("fun", [lambda x, w: relu(x - 1).sum(), lambda x, w: w @ relu(x - 1)])
+def test_a_hinge_that_comes_to_rest_at_zero(fun):
+    sol = mx.solve(fun, TARGET, args=(np.ones(4),))
+    assert sol.success and sol.value == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_least_number_as_a_mask(dtype):
+    target, least = TARGET.astype(dtype), np.finfo(dtype).min
+    fun = lambda x: jnp.sum((x - target) ** 2) / 2 + jnp.where(target < 1, x, least).max() + 1
+    sol = mx.solve(fun, np.zeros(4, dtype))
+    assert sol.success and sol.value == pytest.approx(1.0225, rel=1e-4)
+
+
+def test_a_circle_that_holds_all_the_others():
+    centres, radii = np.array([[1.0, 2], [0, 2], [2, 3]]), np.array([5, 1, 2])
+    sol = mx.solve(lambda x: norm(centres - x[None], axis=1) + radii, np.zeros(2))
+    assert sol.success and sol.value == pytest.approx(5)
+
+
+def test_a_large_penalty_that_is_idle_costs_few_steps():
+    sol = mx.solve(lambda x: 1 + near(x) + 1e14 * relu(x - 5).sum(), np.zeros(4))
+    assert sol.success and sol.value == pytest.approx(1) and sol.steps < 30

@@ -44,6 +44,12 @@ RISING = {
     "weighted": lambda x: W @ jnp.abs(x),
     "rising functions": lambda x: jnp.log(1 + jnp.exp(jnp.abs(x).sum() ** 2)),
     "denominator": lambda x: 1 / jnp.exp(x).min(),
+    "scaled top_k": lambda x: (lax.top_k(x, 3)[0] / 3).sum(),
+    "decibels undone": lambda x: 10 ** x.max(),
+    "softplus": lambda x: jax.nn.softplus(x.max()),
+    "logsumexp of sizes": lambda x: jax.nn.logsumexp(jnp.abs(x)),
+    "nansum": lambda x: jnp.nansum(jnp.abs(x)),
+    "checkpoint": jax.checkpoint(lambda x: jnp.abs(x).sum()),
     "masked": lambda x: jnp.max(x, where=np.arange(6) > 1, initial=0),
 }
 HARD = {
@@ -78,12 +84,13 @@ def traced(fun):
 @pytest.mark.parametrize("name", [*RISING, *HARD, *HARMLESS])
 def test_findings(name):
     found = findings_of(traced((RISING | HARD | HARMLESS)[name])[0], is_absolute=False)
-    assert found == (name in RISING, name in HARD)
+    assert found[:2] == (name in RISING, name in HARD)
 
 
 def test_under_absolute_only_an_output_of_known_sign_rises():
     assert findings_of(traced(lambda x: -jnp.abs(x).sum())[0], is_absolute=True).has_rising
-    assert findings_of(traced(lambda x: jnp.abs(x).sum() - 1)[0], is_absolute=True) == (False, True)
+    unsigned = findings_of(traced(lambda x: jnp.abs(x).sum() - 1)[0], is_absolute=True)
+    assert unsigned.has_hard and not unsigned.has_rising
 
 
 @pytest.mark.parametrize("name", RISING)

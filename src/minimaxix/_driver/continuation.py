@@ -22,7 +22,7 @@ from .._optimality.estimate import Estimate
 from .._optimality.report import NewtonStep, Report
 from .._optimality.softened import SoftenedVerdict, rounding_scale
 from .._optimality.verdict import Verdict
-from .._terms.softening import SHARPEST, Blur, Softness
+from .._terms.softening import REACH, SHARPEST, Blur, Softness
 
 # The softness falls by this factor, from which Newton's method recovers in a few steps.
 _SHARPENING = 0.25
@@ -80,7 +80,7 @@ class Continuation(Method):
         is_warm = problem.warm_multipliers is not None and any(t.is_lifted for t in problem.terms)
         most = softness_at(problem, x, jnp.asarray(_WARM if is_warm else SOFTEST, x.dtype))
         # A matrix of zeros shows no size until the first step has been taken.
-        sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, 1), kink_sizes(problem, most.points))
+        sizes = jax.tree.map(lambda a: jnp.where(a > 0, a, 1), kink_sizes(problem, most))
         softness = _first_softness(problem, most, sizes)
         blurs = blurs_for(softness, sizes)
         each = zip(problem.terms, blurs, strict=True)
@@ -101,7 +101,8 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
     view = problem.restricted(report.chosen)
     exact, z = view.rows(x), point.multipliers[: view.n_rows]
     bias = softening.bias(view, point.rows[: view.n_rows], exact, z)
-    scale = jnp.maximum(point.scale + 2 * point.noise / tol, rounding_scale(problem, share, bias))
+    rounding = rounding_scale(view, share, point.rows, exact)
+    scale = jnp.maximum(point.scale + 2 * point.noise / tol, rounding)
     bias += softening.fall_across_kinks(problem, state.blurs, state.softness, report.chosen, x, z)
     hidden = _hidden_violation(view, point, exact) * tol
     bias = jnp.maximum(ratio(bias, scale), hidden)
@@ -123,7 +124,7 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
     points = jnp.where(is_renewed, softness_at(problem, x, new).points, state.softness.points)
     softness = Softness(new, points)
     known = lambda size, width: jnp.where(size > 0, size, (width / share).astype(size.dtype))
-    sizes = jax.tree.map(known, kink_sizes(problem, softness.points), [b.widths for b in blurs])
+    sizes = jax.tree.map(known, kink_sizes(problem, softness), [b.widths for b in blurs])
     blurs = [b._replace(widths=softness.widths(own)) for b, own in zip(blurs, sizes, strict=True)]
     expected = jnp.where(new < share, bias, state.expected) * new / share
 
@@ -133,7 +134,7 @@ def _followed(problem: Problem, state: State, report: Report) -> tuple[State, Re
         error=jnp.maximum(point.error, bias),
         value=jnp.max(exact[: view.n_components]),
         violation=violation,
-        infeasibility=jnp.maximum(point.infeasibility, hidden),
+        infeasibility=jnp.where(violation == 0, 0, jnp.maximum(point.infeasibility, hidden)),
     )
     return State(state.inner, softness, blurs, expected), replace(
         report,
@@ -172,11 +173,15 @@ def _hidden_violation(problem: Problem, soft: Estimate, exact: Array) -> Array:
 def _first_softness(problem: Problem, most: Softness, sizes: list[Any]) -> Softness:
     """The largest, up to `most`, from which the bias falls with the width.
 
-    More could carry a small eigenvalue across the pole of a logarithm or a quotient.
+    More could carry a small eigenvalue across the pole of a logarithm or a quotient. Nor
+    may it drown F, as the kinks of a large penalty would.
     """
     points = most.points
     x = points[0]
-    exact = problem.rows(x)
+    exact, enough = problem.rows(x), jnp.array(jnp.inf, x.dtype)
+    if any(term.is_lifted for term in problem.terms):
+        values = jnp.max(staging.map_loop(problem.rows, points)[:, : problem.n_components], axis=1)
+        enough = jnp.abs(values[0]) + jnp.max(jnp.abs(values - values[0])) / REACH
     largest = lambda rows: jnp.stack([jnp.max(part, initial=0) for part in problem.split(rows)])
     rounding = _ROUNDINGS * problem.eps * largest(jnp.abs(exact))
 
@@ -185,6 +190,7 @@ def _first_softness(problem: Problem, most: Softness, sizes: list[Any]) -> Softn
         soft = softened(problem, blurs_for(Softness(share, points), sizes)).rows(x)
         bias = largest(jnp.nan_to_num(jnp.abs(soft - exact), nan=jnp.inf, posinf=jnp.inf))
         has_fallen = jnp.all(bias <= last[1] / 2 + rounding) & jnp.all(last[1] < jnp.inf)
+        has_fallen &= ~(last[1][0] > enough) | (enough == 0)
         return share, bias, has_fallen | (share < SHARPEST * problem.eps)
 
     first = most.share / _SHARPENING, jnp.inf + rounding, jnp.array(False)

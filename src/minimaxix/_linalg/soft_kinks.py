@@ -193,5 +193,5 @@ def _huge(like: Array) -> float:
 
 
 def _bounded(values: Array) -> Array:
-    """With a finite stand-in for -inf, the usual mask of a maximum."""
-    return jnp.where(values == -jnp.inf, -_huge(values), values)
+    """With a stand-in for -inf and other masks of a maximum, whose square is finite."""
+    return jnp.where(values < -_huge(values), -_huge(values), values)

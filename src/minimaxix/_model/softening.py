@@ -36,8 +36,8 @@ def softness_at(problem: Problem, x: Array, share: Array) -> Softness:
     return Softness(share, jnp.stack([x, *(problem.clip(inward(move)) for move in moves)]))
 
 
-def kink_sizes(problem: Problem, points: Array) -> list[Any]:
-    return [term.kink_sizes(points) for term in problem.terms]
+def kink_sizes(problem: Problem, softness: Softness) -> list[Any]:
+    return [term.kink_sizes(softness) for term in problem.terms]
 
 
 def blurs_for(softness: Softness, sizes: Sequence[Any]) -> list[Blur]:
@@ -49,12 +49,15 @@ def softened(problem: Problem, blurs: Iterable[Blur]) -> Problem:
     return problem.with_terms(term.softened(own) for term, own in each)
 
 
+def bias_of_value(problem: Problem, soft: Array, exact: Array) -> Array:
+    count = problem.n_components
+    return jnp.abs(jnp.max(soft[:count]) - jnp.max(exact[:count]))
+
+
 def bias(problem: Problem, soft: Array, exact: Array, multipliers: Array) -> Array:
     """How much softening changes F or the Lagrangian."""
-    count = problem.n_components
-    on_top = jnp.abs(jnp.max(soft[:count]) - jnp.max(exact[:count]))
     changes = jnp.where(multipliers == 0, 0, multipliers * (soft - exact))
-    return jnp.maximum(on_top, jnp.sum(jnp.abs(changes)))
+    return jnp.maximum(bias_of_value(problem, soft, exact), jnp.sum(jnp.abs(changes)))
 
 
 def fall_across_kinks(

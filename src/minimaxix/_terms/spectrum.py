@@ -24,8 +24,8 @@ class Spectrum(Traced):
     def is_softenable(self) -> bool:
         return has_spectra(self.program)  # hoisting may have removed them all
 
-    def kink_sizes(self, points: Array) -> Array:
-        return spectral_sizes(self.program, self.constants, points[0])
+    def kink_sizes(self, softness: Softness) -> Array:
+        return spectral_sizes(self.program, self.constants, softness.points[0])
 
     def softened(self, blur: Blur | None) -> Self:
         return replace(self, widths=None if blur is None else blur.widths, softness=None)
@@ -37,7 +37,7 @@ class Spectrum(Traced):
         widths = self.widths
         if self.softness is not None:
             fixed, softness = lax.stop_gradient((self, self.softness))
-            widths = softness.widths(fixed.kink_sizes(softness.points))
+            widths = softness.widths(fixed.kink_sizes(softness))
         if widths is None or not widths.size:
             return self.program, self.constants
         return softened(self.program, widths), [widths, *self.constants]

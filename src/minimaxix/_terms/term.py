@@ -129,8 +129,8 @@ class Term(ABC):
     def is_softenable(self) -> bool:
         return False
 
-    def kink_sizes(self, points: Array) -> Any:
-        """For each kink, the size of its argument near the `Softness.points`."""
+    def kink_sizes(self, softness: Softness) -> Any:
+        """For each kink, the size of its argument near the points of `softness`."""
         return ()
 
     def softened(self, blur: Blur | None) -> Self:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .walker import as_call, dtype_of, inputs_of, interpret, shape_of
+from .walker import as_evaluation, dtype_of, inputs_of, interpret, shape_of
 
 _NEVER_NEGATIVE = frozenset({"abs", "sqrt", "square"})
 # These are not negative unless an input is.
@@ -29,7 +29,7 @@ def has_nonnegative_output(jaxpr: Jaxpr) -> bool:
 
 def _signs(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """1 stands for an array that is never negative, and -1 for any other."""
-    if (call := as_call(eqn)) is not None:
+    if (call := as_evaluation(eqn)) is not None:
         return interpret(call.jaxpr, [-1] * len(call.constants) + inputs, _signs)
     holds = is_never_negative(eqn, list(map(_is_nonnegative, inputs)))
     return [1 if holds and index == 0 else -1 for index in range(len(eqn.outvars))]

@@ -13,7 +13,8 @@ from ..softening import REACH
 
 def exact(site: Site, argument: Any) -> Array:
     if site.kind == Kind.PAIR:
-        return jnp.maximum(*argument)
+        first, second = argument  # at a tie, the slope of one side shows a way down from a ridge
+        return jnp.where((first < second) | jnp.isnan(second), second, first)
     if site.kind == Kind.NORM:
         return jnp.sqrt(jnp.sum(argument * argument, axis=0))
     if site.k == 1:
@@ -45,6 +46,17 @@ def size(site: Site, arguments: Any) -> Array:
     # The entries below the k largest each add a little, which grows with the root of their number.
     total *= (site.k / site.shape[0]) ** 0.5 if site.kind == Kind.TOP else 1
     return total + jnp.finfo(total.dtype).tiny ** 0.5
+
+
+def most_excess(site: Site, argument: Any, size: Array, share: Array) -> Array:
+    """How far the soft value may lie above the exact one nearby, for each unit of `share`."""
+    if site.kind == Kind.TOP:
+        return size * (site.k * (site.shape[0] - site.k)) ** 0.5
+    if site.slope:
+        return size
+    # A size is never level, so what it exceeds far from its kink is all that matters there.
+    width = share.astype(size.dtype) * size
+    return size * width / jnp.maximum(exact(site, argument) + width, jnp.finfo(size.dtype).tiny)
 
 
 def next_dual(site: Site, offset: Array, change: Array, width: Array, dual: Array) -> Array:

@@ -9,25 +9,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import staging
+from ..._linalg.products import finite
 from ..._tracing.kinks import Kind, Kinks, Site, findings_of, kinks_of
 from ..._tracing.program import Layout, Program
 from ..._tracing.rewriting import variant
-from ..softening import Blur, Softness
-from ..term import Rewrite, Term, Wrapper
+from ..softening import REACH, Blur, Softness
+from ..term import Rewrite, Searched, Term, Wrapper
 from ..traced import Traced
 from . import forms
 
 # A maximum over no more entries than this may couple them all in a sparse Hessian.
 _SHORT = 8
+# A limit is relaxed by this many times what softening may add to it, which leaves it an inside.
+_MARGIN = 2
+# Below this power of the smallest number, a limit is made of nothing but the least widths.
+_NOTHING_EXPONENT = 0.4
 
 
 def lifted(term: Term, is_absolute: bool, is_limit: bool) -> Term:
     """`term` itself, unless its outputs can only rise with some kink."""
 
     def lift(traced: Any) -> Term:
-        has_rising = findings_of(traced.program, is_absolute).has_rising
-        return Kinked(traced, is_absolute, is_limit) if has_rising else traced
+        found = findings_of(traced.program, is_absolute)
+        # A lone size at zero holds a minimum only as a component, and only at a single t.
+        is_needed = found.has_rising or (found.has_lone and not is_limit and not is_band)
+        return Kinked(traced, is_absolute, is_limit) if is_needed else traced
 
+    is_band = isinstance(term, Searched)
     return term.with_traced(lift)
 
 
@@ -36,7 +44,8 @@ def lifted(term: Term, is_absolute: bool, is_limit: bool) -> Term:
 class Kinked(Wrapper):
     """Exact, unless it has a `blur`, or a `softness` that sets one.
 
-    Its sizes and widths are a pair: an array for each site, and those of the spectra in `inner`.
+    Its sizes and widths have three parts: an array for each site, the margins of a limit's
+    outputs, and those of the spectra in `inner`.
 
     Attributes:
         is_absolute: Whether it is the sizes of its outputs that count.
@@ -98,7 +107,7 @@ class Kinked(Wrapper):
         return replace(self, softness=softness)
 
     @staging.traced_once
-    def kink_sizes(self, points: Array) -> Any:
+    def kink_sizes(self, softness: Softness) -> Any:
         def arguments(x: Array) -> list[Any]:
             found = []
 
@@ -109,8 +118,30 @@ class Kinked(Wrapper):
             self._kinks.run(self._inputs(x), note)
             return found
 
-        own = map(forms.size, self._kinks.sites.values(), jax.vmap(arguments)(points))
-        return list(own), self.inner.kink_sizes(points)
+        own = list(
+            map(forms.size, self._kinks.sites.values(), jax.vmap(arguments)(softness.points))
+        )
+        return own, self._margins(softness, own), self.inner.kink_sizes(softness)
+
+    def _margins(self, softness: Softness, sizes: list[Array]) -> list[Array]:
+        """Softened from above, `relu(g) <= 0` could never hold. So a limit is relaxed."""
+        if not self.is_limit:
+            return []
+        kinks, inputs = self._kinks, self._inputs(softness.points[0])
+
+        def outputs(reach: Array) -> list[Array]:
+            def raised(at: int, site: Site, argument: Any) -> Array:
+                value = forms.exact(site, argument)
+                if not kinks.is_lifted(at):
+                    return value
+                excess = forms.most_excess(site, argument, sizes[at], softness.share)
+                return value + reach.astype(value.dtype) * excess
+
+            return [jnp.asarray(leaf, reach.dtype) for leaf in kinks.run(inputs, raised)]
+
+        both = jax.vmap(outputs)(jnp.array([0, REACH], softness.points.dtype))
+        least = jnp.finfo(softness.points.dtype).tiny
+        return [_MARGIN / REACH * finite(jnp.abs(leaf[1] - leaf[0])) + least for leaf in both]
 
     def first_duals(self, x: Array, blur: Blur) -> list[Array]:
         sites = zip(self._kinks.sites.values(), blur.widths[0], strict=True)
@@ -156,9 +187,7 @@ class Kinked(Wrapper):
             width, dual = blur.widths[at], blur.duals and blur.duals[at]
             value, offset, nearness = forms.soft(site, argument, width, dual, shifts.get(at))
             offsets.append(offset)
-            # Softened from above, `relu(g) <= 0` could never hold.
-            if self.is_limit and kinks.are_linear[at] and site.kind == Kind.PAIR and site.slope:
-                value -= width
+            value = value if kinks.is_lifted(at) else forms.exact(site, argument)
             return value + blur.marks[at] * nearness if blur.marks else value
 
         return kinks.run(inputs, form), offsets
@@ -167,12 +196,12 @@ class Kinked(Wrapper):
         blur, program = self.blur, self.inner.program
         if self.softness is not None:
             fixed, softness = lax.stop_gradient((self, self.softness))
-            blur = Blur(softness.widths(fixed.kink_sizes(softness.points)))
+            blur = Blur(softness.widths(fixed.kink_sizes(softness)))
         if blur is None:
             return self.inner
-        (widths, of_spectra), long_sites = blur.widths, self._long_sites
+        (widths, margins, of_spectra), long_sites = blur.widths, self._long_sites
         own = Blur(widths, blur.duals, blur.marks and blur.marks[0])
-        extra, structure = jax.tree.flatten(own)
+        extra, structure = jax.tree.flatten((own, margins))
         more: list[tuple[int, ...]] = []  # the part of x that lies before the shifts, and those
         if self.first_shift is not None and long_sites:
             more = [(self.first_shift - program.variables.size,)]
@@ -181,10 +210,18 @@ class Kinked(Wrapper):
         def run(extra: list[Any], inputs: list[Any]) -> list[Any]:
             count = len(inputs) - len(more)
             shifts = dict(zip(long_sites, inputs[count + 1 :], strict=False))
-            return self._softly(inputs[:count], jax.tree.unflatten(structure, extra), shifts)[0]
+            own, margins = jax.tree.unflatten(structure, extra)
+            leaves = self._softly(inputs[:count], own, shifts)[0]
+            return list(map(_relaxed, leaves, margins)) if margins else leaves
 
-        key = "lifted", self.is_absolute, self.is_limit, structure, *more
+        key = "lifted", self.is_absolute, structure, *more
         soft = variant(program, key, run, list(map(jax.typeof, extra)), more)
         assert soft is not None
         term = replace(self.inner, program=soft, constants=[*extra, *self.inner.constants])
         return term.softened(Blur(of_spectra))
+
+
+def _relaxed(limit: Array, margin: Array) -> Array:
+    """A limit that x does not move stays exactly zero, which is no size to scale it by."""
+    nothing = float(jnp.finfo(margin.dtype).tiny) ** _NOTHING_EXPONENT
+    return jnp.where(jnp.abs(limit) + margin < nothing, 0, limit - margin)

@@ -32,7 +32,11 @@ class Node:
     def name(self) -> str:
         if self.eqn is None:
             return ""
-        return HYPOT if _is_hypot(self.eqn) else self.eqn.primitive.name
+        return HYPOT if self.function == HYPOT else self.eqn.primitive.name
+
+    @property
+    def function(self) -> str:
+        return "" if self.eqn is None else _function_of(self.eqn)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -85,16 +89,18 @@ def graph_of(program: Program) -> Graph:
 
 
 def _inlined(eqn: JaxprEqn) -> Closed | None:
+    if eqn.primitive.name in ("checkpoint", "remat2"):
+        return as_evaluation(eqn)
     if eqn.primitive.name != "custom_jvp_call":
-        return None if _is_hypot(eqn) else as_call(eqn)
+        return None if _function_of(eqn) == HYPOT else as_call(eqn)
     body = as_evaluation(eqn)
     names = [inner.params.get("name") for inner in body.jaxpr.eqns] if body else []
     return body if len(names) == 1 and names[0] in _RECTIFIERS else None
 
 
-def _is_hypot(eqn: JaxprEqn) -> bool:
-    """Of `jax.numpy`, and not a user's function of that name."""
-    if eqn.params.get("name") != HYPOT or (body := as_call(eqn)) is None:
-        return False
-    source = str(body.jaxpr.debug_info.func_src_info).replace("\\", "/")
-    return len(eqn.invars) == 2 and "/jax/" in source
+def _function_of(eqn: JaxprEqn) -> str:
+    """The name of the function of JAX's own that `eqn` calls, if it does."""
+    if (body := as_evaluation(eqn)) is None:
+        return ""
+    name, _, place = str(body.jaxpr.debug_info.func_src_info).partition(" ")
+    return name if "/jax/" in place.replace("\\", "/") else ""

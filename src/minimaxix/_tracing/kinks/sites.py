@@ -141,7 +141,7 @@ def _root(node: Node) -> Site | None:
 
 
 def _hypot(node: Node) -> Site | None:
-    if not all(is_float(each) and each.shape in ((), node.shape) for each in node.inputs):
+    if len(node.inputs) != 2 or not all(map(is_float, node.inputs)):
         return None
     return _joined(_vector(node.inputs[0]), _vector(node.inputs[1]), node.shape)
 
@@ -170,7 +170,7 @@ class _Sorted(NamedTuple):
     source: Node
     axis: int
     ranks: range
-    factor: int = 1
+    factor: float = 1
 
 
 def _sorted(node: Node) -> _Sorted | None:
@@ -180,6 +180,11 @@ def _sorted(node: Node) -> _Sorted | None:
         axis = params["dimension"] if name == "sort" else params.get("axis", len(node.shape) - 1)
         ranks = range(source.shape[axis])
         return _Sorted(source, axis, ranks if name == "sort" else ranks[::-1][: params["k"]])
+    if name in ("mul", "div"):
+        array, scalar = node.inputs[:: -1 if name == "mul" and node.inputs[0].number else 1]
+        if not scalar.number or (view := _sorted(array)) is None:
+            return None
+        return view._replace(factor=view.factor * scalar.number ** (1 if name == "mul" else -1))
     if name not in ("neg", "rev", "slice") or (view := _sorted(node.inputs[0])) is None:
         return None
     if name == "neg":
@@ -204,8 +209,8 @@ def _end_of_sort(node: Node) -> Site | None:
         return None
     if 0 not in ranks and source.shape[axis] - 1 not in ranks:
         return None
-    site = _top(source, [axis], len(ranks), -1 if 0 in ranks else 1, factor)
-    finish = lambda sums: jnp.sum(jnp.expand_dims(sums, axis), tuple(axes))
+    site = _top(source, [axis], len(ranks), -1 if 0 in ranks else 1, 1 if factor > 0 else -1)
+    finish = lambda sums: abs(factor) * jnp.sum(jnp.expand_dims(sums, axis), tuple(axes))
     return site and site._replace(finish=finish)
 
 

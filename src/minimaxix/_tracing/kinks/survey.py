@@ -24,6 +24,7 @@ _SUSPECTS = *_KINKS, "sqrt", "pow", "select_n"
 _RULES = "custom_jvp_call", "custom_vjp_call"
 # Their values are in order already, and are softened as a whole.
 _SPECTRA = frozenset({"eigh", "svd"})
+_RISING = frozenset({Trend.UP, Trend.DATA})
 
 _surveys: WeakKeyDictionary[Jaxpr, dict[bool, "Kinks"]] = WeakKeyDictionary()
 
@@ -33,18 +34,22 @@ class Findings(NamedTuple):
 
     has_rising: bool = False  # such that the outputs can only rise with them
     has_hard: bool = False  # and others
+    has_lone: bool = False  # and a size plus a constant, which is least at its kink
 
 
 class Kinks(NamedTuple):
     graph: Graph  # without what only the sites have read, such as a sort
     sites: dict[Node, Site]  # in the order of evaluation
     trends: list[Trend]  # for each site, how the outputs move as its convex form rises
-    are_linear: list[bool]  # and whether they are linear in it, but for other kinks
     findings: Findings
 
     @property
     def all_rise(self) -> bool:
         return all(trend == Trend.UP for trend in self.trends)
+
+    def is_lifted(self, number: int) -> bool:
+        """Whether a site may be softened. If not, it is only watched."""
+        return self.trends[number] in _RISING
 
     def run(self, inputs: Sequence[Any], form: Callable[[int, Site, Any], Array]) -> list[Any]:
         """The outputs, with `form(number, site, argument)` for the convex form of each site."""
@@ -96,7 +101,7 @@ def _survey(graph: Graph, is_absolute: bool) -> Kinks:
         if not (used := [uses[result] for result in node.results if result in uses]):
             continue
         steps.append(node)
-        use = used[0] if len(used) == 1 else Use(Trend.MIXED, False, False, True, False)
+        use = used[0] if len(used) == 1 else Use(Trend.MIXED, False, False, True)
         site = site_at(node) if used == [uses.get(node)] and use.is_felt else None
         has_hard |= site is None and use.is_felt and _is_other_kink(node)
         if site is None or _is_smooth(site, use, signs):
@@ -106,13 +111,14 @@ def _survey(graph: Graph, is_absolute: bool) -> Kinks:
             found.append((node, site, use))
     found.reverse()
     trends = [use.trend * Trend(site.sign) for _, site, use in found]
-    # Where nothing else moves an output, the kink of a norm is its least value and stops no solve.
-    each = zip(found, trends, strict=True)
+    each = list(zip(found, trends, strict=True))
+    # Where nothing else moves an output, the kink of a size is its least value. Without an offset
+    # that is zero, which the verdict knows for a minimum.
     felt = {trend for (_, site, use), trend in each if site.slope or not use.is_alone}
-    findings = Findings(bool(felt & {Trend.UP, Trend.DATA}), has_hard or Trend.MIXED in felt)
-    are_linear = [use.is_linear for _, _, use in found]
+    lone = {trend for (_, _, use), trend in each if use.is_offset}
+    findings = Findings(bool(felt & _RISING), has_hard or Trend.MIXED in felt, bool(lone & _RISING))
     sites = {node: site for node, site, _ in found}
-    return Kinks(graph._replace(steps=steps[::-1]), sites, trends, are_linear, findings)
+    return Kinks(graph._replace(steps=steps[::-1]), sites, trends, findings)
 
 
 def _is_other_kink(node: Node) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ..signs import is_never_negative
 from .graph import HYPOT, Graph, Node, is_complex, is_float
-from .sites import Kind, Site, exponent, squared
+from .sites import Site, exponent, squared
 
 # Each entry of their result is an entry of an input, if not of an index or a condition.
 _MOVES = frozenset(
@@ -30,8 +30,8 @@ _ODD = _MOVES | frozenset(
     scatter-max scatter-min sinh sort tanh top_k
     """.split()  # noqa: SIM905
 )
-_SUMS = _MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add"}
 _LEVEL = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
+_SOFT_MAXIMA = frozenset({"logaddexp", "_logsumexp_impl"})
 _POSITIVE = frozenset({"exp", "exp2", "logistic", "rsqrt"})
 _PRODUCTS = frozenset({"mul", "div", "dot_general", "conv_general_dilated"})
 
@@ -63,12 +63,12 @@ class Use(NamedTuple):
     is_alone: bool = True  # each output depends on x through at most one entry, and nothing else
     is_squared: bool = True  # only through its square, or a higher power
     is_felt: bool = False  # whether they have a derivative in it
-    is_linear: bool = True  # but for other kinks, so that it may have any value
+    is_offset: bool = False  # whether anything is added to it on the way
 
     def __or__(self, other: "Use") -> "Use":
         both = self.is_alone and other.is_alone, self.is_squared and other.is_squared
-        is_felt, is_linear = self.is_felt or other.is_felt, self.is_linear and other.is_linear
-        return Use(self.trend | other.trend, *both, is_felt, is_linear)
+        either = self.is_felt or other.is_felt, self.is_offset or other.is_offset
+        return Use(self.trend | other.trend, *both, *either)
 
 
 def signs_of(graph: Graph) -> dict[Node, Trend]:
@@ -111,24 +111,26 @@ def uses_of_inputs(node: Node, use: Use, signs: dict[Node, Trend]) -> list[Use]:
     is_squared = (power or 0) >= 2 or (use.is_squared and is_scaling)
     slopes = _slopes(node, power, [signs[each] for each in node.inputs])
     is_felt = use.is_felt and name not in _LEVEL and (is_float(node) or is_complex(node))
-    is_product = name in _PRODUCTS and not (name == "div" and node.inputs[1].varies)
-    is_linear = use.is_linear and (name in _SUMS or is_product)
-    return [Use(use.trend * slope, is_alone, is_squared, is_felt, is_linear) for slope in slopes]
+    is_offset = use.is_offset or name in ("add", "sub", "exp")
+    return [Use(use.trend * slope, is_alone, is_squared, is_felt, is_offset) for slope in slopes]
 
 
 def uses_of_operands(site: Site, use: Use, signs: dict[Node, Trend]) -> list[Use]:
     slope = lambda operand: Trend(site.slope) if site.slope else signs[operand]
-    use = use._replace(is_alone=False, is_squared=site.kind == Kind.NORM)
+    use = use._replace(is_alone=False, is_squared=False)
     return [use._replace(trend=use.trend * slope(each)) for each in site.operands]
 
 
 def _slopes(node: Node, power: float | None, signs: list[Trend]) -> list[Trend]:
     name, count = node.name, len(signs)
-    if name in ("stop_gradient", "is_finite"):
+    is_test_for_nan = name == "ne" and node.inputs[0] is node.inputs[1]
+    if name in ("stop_gradient", "is_finite") or is_test_for_nan:
         return [Trend.NONE] * count
     if not is_float(node):
         return [Trend.MIXED] * count
-    if name in _ODD or name in ("exp", "exp2", "logistic", "log"):
+    if name == "pow" and (node.inputs[0].number or 0) > 1:
+        return [Trend.MIXED, Trend.UP]
+    if name in _ODD or name in ("exp", "exp2", "logistic", "log") or node.function in _SOFT_MAXIMA:
         return [Trend.UP if is_float(each) else Trend.MIXED for each in node.inputs]
     if name in _PRODUCTS:
         return [signs[1], signs[0] * (Trend.DOWN if name == "div" else Trend.UP)]
