@@ -1,5 +1,6 @@
 """Objectives with kinks: beside Clarabel where they are lifted, and BFGS and Adam where not."""
 
+from contextlib import suppress
 from functools import partial
 
 import cvxpy as cp
@@ -64,12 +65,14 @@ def print_agreement():
         for case in range(CASES):
             data = problem.draw(np.random.default_rng([seed, case]))
             sol = mx.solve(fun, np.zeros(problem.n), args=(data,), ineq=ineq, compile=False)
-            off = abs(sol.value / compositions.by_cvxpy(problem, data) - 1)
-            results.append((sol.success, off, sol.steps))
+            with suppress(cp.SolverError):  # where the judge fails, there is nothing to compare
+                off = abs(sol.value / compositions.by_cvxpy(problem, data) - 1)
+                results.append((sol.success, off, sol.steps))
     success, off, steps = map(np.array, zip(*results, strict=True))
     counts = len(off), np.sum(success & (off <= 1e-6)), np.sum(success & (off > 1e-6))
-    header = ["problems", "solved to 1e-6", "false", "largest difference", "median steps"]
-    row = [*counts, f"{off.max():.0e}", f"{np.median(steps):.0f}"]
+    header = ["problems", "Clarabel solves", "we agree to 1e-6", "we succeed and differ"]
+    row = [len(SEEDS) * CASES, *counts, f"{off.max():.0e}", f"{np.median(steps):.0f}"]
+    header += ["largest difference", "median steps"]
     print_table("Generated convex problems, beside CVXPY", header, [row])
 
 
