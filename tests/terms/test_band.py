@@ -206,8 +206,8 @@ def test_the_rational_fit_of_sqrt_whose_extrema_crowd_towards_zero(start):
 
 
 @pytest.mark.slow
-def test_fits_that_stray_into_poles_report_the_truth():
-    """About one in four succeeds, and which ones hangs on the last digits of the data."""
+def test_fits_that_stray_into_poles_find_their_way_back():
+    """Where they stray hangs on the last digits of the data."""
     statuses = []
     for rate, nudge in product((0.0, 15.0, 20.0, 25.0, 30.0), 1e-13 * np.arange(8)):
         sol = rational_fit(np.zeros(9), rate, 20 * (1 + nudge))
@@ -218,7 +218,7 @@ def test_fits_that_stray_into_poles_report_the_truth():
         assert sol.value == pytest.approx(error.max(), rel=1e-2)
         assert sol.value < 0.01 if sol.success else "pole" in sol.message
         statuses.append(int(sol.status))
-    assert mx.Status.CONVERGED in statuses and mx.Status.NONFINITE not in statuses
+    assert statuses.count(mx.Status.CONVERGED) >= 38 and mx.Status.NONFINITE not in statuses
 
 
 def test_a_box_with_vector_outputs_and_a_mask():

@@ -29,6 +29,11 @@ def line_error(y, t):
     return 8 * (y[0] + y[1] * t - t**2)
 
 
+def tilted(y, t):
+    """Over the unit disc its largest value is the length of (1, y[0] - 1), plus a square."""
+    return t[0] + (y[0] - 1) * t[1] + (y[1] - 1) ** 2 * (1 + t[0]) / 2
+
+
 def circle(y):
     return y[0] + 1j * y[1] - CORNERS
 
@@ -54,11 +59,14 @@ class Kind:
     n: int = 2
     is_band: bool = False
     is_box: bool = False
+    is_region: bool = False
 
     def entry(self, key, exponent):
         exp = np.exp if self.is_box else jnp.exp
         fun = lambda x, *rest: exp(exponent(x["s"], rest[-1])) * self.fun(x[key], *rest[:-1])
         fun = mx.black_box(fun) if self.is_box else fun
+        if self.is_region:
+            return mx.over(fun, -1, np.ones(2), ineq=lambda t: t @ t - 1)
         return mx.over(fun, 0, 1) if self.is_band else fun
 
 
@@ -67,6 +75,7 @@ KINDS = {
     "complex": Kind(circle),
     "black box": Kind(lambda y: line_error(y, np.array([0, 0.5, 1])), is_box=True),
     "band": Kind(line_error, is_band=True),
+    "region": Kind(tilted, is_region=True),
     "spectrum": Kind(eigenvalues),
     "kinks": Kind(lambda y: 1 + jnp.abs(y - 1).sum() + jnp.abs(y - 1).max()),
     "working set": Kind(lambda y: line_error(y, GRID)),
@@ -81,6 +90,8 @@ NESTED = {
     "spectrum in a band": Kind(nested, is_band=True),
     "kinks in a band": Kind(lambda y, t: jnp.abs(line_error(y, t)) + abs(y[1] - 1), is_band=True),
     "kinks in a working set": Kind(lambda y: jnp.abs(line_error(y, GRID)) + abs(y[1] - 1)),
+    "black box in a region": Kind(tilted, is_box=True, is_region=True),
+    "kinks in a region": Kind(lambda y, t: tilted(y, t) + abs(y[1] - 1), is_region=True),
     "sparse kinks": Kind(lambda y: jnp.abs(chain(y)).max(), LINKS - 1),
     "complex working set": Kind(lambda y: line_error(y, GRID) * np.exp(1j * GRID)),
     "spectra in a working set": Kind(lambda y: jax.vmap(nested, (None, 0))(y, GRID[::10])),

@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._terms.black_box import BlackBox
 from .arrays import is_traced
 
 # The last search of a box of three dimensions takes 1e5 points, and each further one 50 times more.
-_MOST_DIMENSIONS = 3
+_MOST_ON_GRID = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +22,45 @@ class Over:
     lower: Any
     upper: Any
     points: tuple[int, ...] | None
+    ineq: Any = None
+    eq: Any = None
+
+    @property
+    def has_grid(self) -> bool:
+        return _has_grid(self.lower.size, self.ineq, self.eq)
 
 
-def over(fun: Callable[..., Any], lower: Any, upper: Any, *, points: Any = None) -> Over:
-    """All the values of `fun(x, t, *args)` for t in an interval or a box: a *band*.
+def _has_grid(dimension: int, ineq: Any, eq: Any) -> bool:
+    return dimension <= _MOST_ON_GRID and ineq is None and eq is None
+
+
+def over(
+    fun: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    points: Any = None,
+) -> Over:
+    """All the values of `fun(x, t, *args)` for t in an interval, a box or a part of one: a *band*.
 
     It stands as `fun` or `ineq`, alone or in a list. `sol.value` and `sol.violation` then hold
-    over the whole band, and `sol.worst` tells where they are attained.
+    over the whole band, and `sol.worst` tells where they are attained. Above three dimensions, or
+    with `ineq` or `eq`, that is the worst case that a search from many points has found.
 
     Args:
         fun: Written for one t. It returns a scalar, an array or a pytree of arrays. It may be a
             `black_box`.
-        lower: A scalar for an interval. For a box, a vector of up to three entries, like t.
-        upper: Likewise. Both limits belong to the band, and may be traced.
+        lower: A scalar for an interval. For a box, a vector like t.
+        upper: Likewise. Both limits belong to the band, and may be infinite or traced.
+        ineq: A JAX function of t alone, or a list of them. Only those t count for which every
+            output is at most zero, as in `lambda t: t @ t - 1`.
+        eq: Likewise, for outputs that are zero.
         points: The size of the grid from which peaks are sought: a number for every axis, or one
-            for each. By default it grows with the number of variables. Raise it if the function
-            has features that are narrower than a thousandth of an interval.
+            for each. Raise it if the function has features that are narrower than a thousandth of
+            an interval. Where there is no grid, it is the number of fresh points in each search:
+            raise it to some thousands if the function has many peaks.
 
     Returns:
         What to pass to `solve` or `multistart`.
@@ -63,14 +87,17 @@ def over(fun: Callable[..., Any], lower: Any, upper: Any, *, points: Any = None)
             f" shapes {lower.shape} and {upper.shape}."
         )
     shape = shapes.pop() if shapes else ()
-    if (dimension := int(np.prod(shape))) > _MOST_DIMENSIONS:
-        raise ValueError(
-            f"mx.over takes boxes of up to {_MOST_DIMENSIONS} dimensions, not {dimension}: no grid"
-            " could search more. Sample the others yourself, as outputs of the function."
-        )
     lower, upper = ((jnp if is_traced(a) else np).broadcast_to(a, shape) for a in (lower, upper))
     _check_limits(fun, lower, upper)
-    return Over(fun, lower, upper, _as_points(points, dimension))
+    for name, cut in {"ineq": ineq, "eq": eq}.items():
+        parts = cut if isinstance(cut, list | tuple) else [cut]
+        if cut is not None and not all(callable(p) and not isinstance(p, BlackBox) for p in parts):
+            raise TypeError(
+                f"{name} of mx.over must be a JAX function of t, or a list of them, such as"
+                f" lambda t: t @ t - 1; got {type(cut).__name__}."
+            )
+    axes = lower.size if _has_grid(lower.size, ineq, eq) else 1
+    return Over(fun, lower, upper, _as_points(points, axes), ineq, eq)
 
 
 def _as_limit(name: str, limit: Any) -> Any:
@@ -88,10 +115,11 @@ def _as_limit(name: str, limit: Any) -> Any:
 def _check_limits(fun: Any, lower: Any, upper: Any) -> None:
     shown = ["traced" if is_traced(limit) else limit.tolist() for limit in (lower, upper)]
     band = f"The band mx.over({getattr(fun, '__name__', 'fun')}, {shown[0]}, {shown[1]})"
-    if not all(is_traced(limit) or np.isfinite(limit).all() for limit in (lower, upper)):
+    each = (lower, np.inf), (upper, -np.inf)
+    if any(not is_traced(a) and np.any(np.isnan(a) | (a == wrong)) for a, wrong in each):
         raise ValueError(
-            f"{band} has a limit that is not finite. Map it to a finite one within the function,"
-            " for example with t / (1 - t)."
+            f"{band} has a limit that is not finite, and no number lies within it. Only lower may"
+            " be -inf, and only upper inf."
         )
     if not is_traced((lower, upper)) and np.any(lower > upper):
         raise ValueError(f"{band} has its limits reversed. Give lower first, then upper.")
@@ -106,6 +134,7 @@ def _as_points(points: Any, dimension: int) -> tuple[int, ...] | None:
     ):
         raise ValueError(
             "points is the size of the search grid: an integer from 2 up that is not traced, or one"
-            f" for each axis; got {points!r}."
+            " for each axis. Above three dimensions, or with ineq or eq, it is one such integer;"
+            f" got {points!r}."
         )
     return tuple(map(int, counts))

@@ -52,13 +52,13 @@ class Task:
         x = flatten(x0, dtype)
         problem = replace(problem, typical=typical_sizes(x), start=x, live=np.True_)
         if warm_start is None:
-            return problem.begun(), x
+            return problem.begun(x), x
         resumed, old = flatten(warm_start.x, dtype), warm_start.multipliers
         leaves = iter(jax.tree.leaves((old.components, old.ineq, old.eq)))
         signed = (t.flatten([next(leaves) for _ in t.layout.shapes], dtype) for t in problem.terms)
         problem = replace(problem, warm_multipliers=problem.cones.unfolded(problem.by_part(signed)))
         x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
-        return problem.begun(warm_start._bands), x
+        return problem.begun(x, warm_start._bands), x
 
     def solution(self, outcome: Outcome) -> Solution:
         problem = self.model.with_states(outcome.states)

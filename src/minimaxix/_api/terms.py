@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._terms.band import Band, Outline, columns_of
+from .._terms.band import Band, Chart, Charted, Outline, columns_of
 from .._terms.black_box import BlackBox
 from .._terms.complex import Flags, Moduli, each_output
 from .._terms.cones import Cones
 from .._terms.derivatives import highest_order
+from .._terms.region import Cuts, Region, WideOutline
 from .._terms.spectrum import Spectrum
 from .._terms.term import Term
 from .._terms.traced import Traced
@@ -112,6 +113,10 @@ class Reader:
         limits = given.lower, given.upper
         lower, upper = ((jnp if is_traced(a) else np).asarray(a, self.dtype) for a in limits)
         t = np.zeros(lower.shape, self.dtype)
+        chart = Chart(lower.ravel(), upper.ravel(), is_even=not given.has_grid)
+        is_charted = is_traced(chart) or bool(np.any(chart.is_bent))
+        if is_charted and not is_traced(chart):  # a black box is first called at a finite t
+            lower = chart(chart.limits[0] * ~chart.is_infinite + 0).reshape(t.shape)
         try:
             made = self._term(name, place, given.fun, lower)
         except Exception as error:
@@ -125,8 +130,31 @@ class Reader:
         n, inner = self.variables.size, made.term.at(t)
         columns = columns_of(inner, t, jax.ShapeDtypeStruct((n,), self.dtype))
         used = n if columns is None else columns.size
-        outline = Outline(used, count, t.shape, given.points, made.has_slope, not inner.is_on_host)
-        return made._replace(term=Band(inner, outline, lower.ravel(), upper.ravel(), columns))
+        sizes = used, count, t.shape, given.points, made.has_slope, not inner.is_on_host
+        limits = chart.limits if is_charted else (chart.lower, chart.upper)
+        inner = Charted(inner, chart) if is_charted else inner
+        if given.has_grid:
+            return made._replace(term=Band(inner, Outline(*sizes), *limits, columns))
+        cuts = Cuts(self._cut("ineq", given.ineq, t), self._cut("eq", given.eq, t))
+        is_modulus = each_output(made.flags, inner.layout) if made.flags else np.False_
+        term = Region(
+            inner, WideOutline(*sizes), *limits, columns, cuts=cuts, is_modulus=is_modulus
+        )
+        return made._replace(term=term)
+
+    def _cut(self, name: str, function: Any, t: Any) -> Traced | None:
+        if function is None:
+            return None
+        try:
+            found = trace_function(
+                name, function, Layout.of(t), self.dtype, (), "it with jax.numpy"
+            )
+        except Exception as error:
+            error.add_note(
+                f"{name} of mx.over is called as {name}(t), with a t of shape {t.shape}."
+            )
+            raise
+        return Traced(found.program, found.constants)
 
     def _traced(self, name: str, place: str, function: Any, t: Any) -> tuple[Trace, bool]:
         """The trace, and within a band whether it has the derivatives in t."""

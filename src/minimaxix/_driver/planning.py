@@ -63,6 +63,8 @@ class Plan(NamedTuple):
     idle: Array  # rounds in a row without progress
     retreats: Array  # to the best point or the start
     rounds: Array
+    is_modelled: Array  # as in `Advice`
+    is_guarded: Array  # whether the terms' guards are on, which rules out a success
 
     @property
     def solves(self) -> Array:
@@ -72,14 +74,15 @@ class Plan(NamedTuple):
     def advice(self) -> Advice:
         has_ended = self.phase == Phase.ENDED
         is_converged = has_ended & (self.status == Status.CONVERGED)
-        return Advice(self.phase == Phase.SOLVE_NEWTON, self.idle == 0, has_ended, is_converged)
+        is_newton = self.phase == Phase.SOLVE_NEWTON
+        return Advice(is_newton, self.is_modelled, self.idle == 0, has_ended, is_converged)
 
 
 def first_plan(x: Array, is_warm: bool) -> Plan:
     unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
     point = Candidate(x, unknown, unknown, unknown, no)
     task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)
-    return Plan(*task, point, point, point, point, no, unknown, none, none, none)
+    return Plan(*task, point, point, point, point, no, unknown, none, none, none, no, no)
 
 
 @staging.inlined
@@ -89,6 +92,8 @@ def next_plan(
     found: Searches,
     is_stopped: Array,
     starts_cold: bool,
+    needs_models: bool,
+    has_guards: bool,
     tol: Array,
     max_steps: Array,
 ) -> Plan:
@@ -118,7 +123,7 @@ def next_plan(
     endings = {
         Status.STOPPED: is_stopped | (has_solved & (outcome.status == Status.STOPPED)),
         Status.NONFINITE: ~has_solved & ~is_finite & ~is_refuted & ~is_overtaken,
-        Status.CONVERGED: is_met & old.is_thorough,
+        Status.CONVERGED: is_met & old.is_thorough & ~old.is_guarded,
     }
     ending = first_of(endings, jnp.where(is_refuted | is_overtaken, RUNNING, old.status))
 
@@ -134,8 +139,11 @@ def next_plan(
         Phase.SOLVE_NEWTON: excess < _LOCAL,
     }
     is_nearly_done = (excess < jnp.maximum(_NEARLY, jnp.sqrt(tol))) | (idle > 0)
+    phase = first_of(phases, Phase.SOLVE_WARM)
+    may_model = (phase < Phase.MEASURE_BEST) & is_finite & (can_resume | ~old.is_modelled)
+    stays_guarded = old.is_guarded & can_resume & (excess > jnp.sqrt(tol))
     return Plan(
-        phase=first_of(phases, Phase.SOLVE_WARM),
+        phase=phase,
         x=jnp.where(retreats, refuge, found.x),
         is_thorough=old.is_thorough | (has_solved & is_nearly_done) | has_failed,
         status=jnp.where(ending == RUNNING, failure, ending),
@@ -148,6 +156,8 @@ def next_plan(
         idle=idle,
         retreats=old.retreats + retreats,
         rounds=old.rounds + 1,
+        is_modelled=may_model if needs_models else phase == Phase.SOLVE_NEWTON,
+        is_guarded=has_guards & (retreats | stays_guarded),
     )
 
 
@@ -188,7 +198,7 @@ def _failure(
         Status.STALLED: (idle >= _PATIENCE) | (old.rounds >= _MOST_ROUNDS),
         Status.MAX_STEPS: outcome.account.steps >= max_steps,
     }
-    is_final &= old.phase != Phase.SOLVE_NEWTON
+    is_final &= ~old.is_modelled & ~old.is_guarded
     return jnp.where(is_final, status, first_of(limits, RUNNING))
 
 

@@ -16,8 +16,8 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._optimality.verdict import first_of
 from .._status import Cause, Status
-from .._terms.cones import FUN
-from .._terms.term import Round, Searched
+from .._terms.cones import EQ, FUN
+from .._terms.term import Round, Searched, Term
 from .hard_kinks import solve_finite
 from .planning import Phase, Plan, Searches, first_plan, next_plan
 from .records import Account, Outcome, Settings
@@ -41,17 +41,21 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         return solve_finite(settings, problem, x0, account, max_steps)
     solve, warm = _finite_solver(settings, problem, max_steps), problem.warm_multipliers
 
+    plan = first_plan(problem.clip(x0), warm is not None)
+    has_guards = bool(jax.eval_shape(partial(_guards, settings, problem), plan))
+
     def one_round(old: _Carry) -> _Carry:
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)
         solves = old.plan.solves
         outcome = select(solves, outcome, old.outcome)
         multipliers = finite(jnp.where(solves, outcome.point.multipliers, old.multipliers))
         now = problem.with_states(old.states)
-        given = x, rows, multipliers, outcome.point.scale, old.plan.is_thorough
+        given = x, rows, multipliers, outcome.point.scale, old.plan
         now, rounds, found = _search(now, *given)
 
         is_stopped, spent = _polled(problem, found.excess)
-        plan = next_plan(old.plan, outcome, found, is_stopped, warm is None, problem.tol, max_steps)
+        options = warm is None, any(term.needs_models for term in problem.searched), has_guards
+        plan = next_plan(old.plan, outcome, found, is_stopped, *options, problem.tol, max_steps)
         states, signed = [], []
         for term, solved in zip(now.terms, rounds, strict=True):
             own = solved.multipliers
@@ -63,7 +67,6 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         outcome = outcome._replace(account=outcome.account.charged(spent))
         return _Carry(plan, states, multipliers, outcome)
 
-    plan = first_plan(problem.clip(x0), warm is not None)
     multipliers = jnp.zeros(problem.n_rows, x0.dtype) if warm is None else warm
     shapes = solve.eval_shape(plan, problem.states, multipliers, account)[0]
     blank = jax.tree.map(jnp.zeros_like, shapes)._replace(account=account)
@@ -78,18 +81,57 @@ def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> An
 
     @jax.jit
     def solve(plan: Plan, states: list[Any], multipliers: Array, account: Account) -> Any:
-        terms = problem.with_states(states).terms
-        finite = problem.with_terms(t.fused(t) if isinstance(t, Searched) else t for t in terms)
+        now = problem.with_states(states)
+        finite = now.with_terms(t.fused(t) if isinstance(t, Searched) else t for t in now.terms)
         finite = replace(finite, warm_multipliers=multipliers)
         steps = jnp.maximum(max_steps // _SHARE_OF_STEPS, _FEWEST_STEPS)
         last_step = account.steps + jnp.minimum(steps, max_steps - account.steps)
-        given = finite, plan.x, account, last_step, plan.phase == Phase.SOLVE_COLD
+        given = (
+            _guarded(finite, _guards(settings, now, plan)),
+            plan.x,
+            account,
+            last_step,
+            plan.phase == Phase.SOLVE_COLD,
+        )
         blank = jax.tree.map(jnp.zeros_like, run_loop.eval_shape(*given))
         outcome = lax.cond(plan.solves, lambda: run_loop(*given), lambda: blank)
         x = jnp.where(plan.solves, outcome.point.x, plan.x)
-        return outcome, x, finite.rows(x)
+        return _unguarded(finite, outcome), x, finite.rows(x)
 
     return solve
+
+
+def _guards(settings: Settings, problem: Problem, plan: Plan) -> list[Term]:
+    """A sparse system and a working set of inequalities have been planned without any."""
+    if not settings.method._takes_guards or problem.structure or problem.working_counts[1]:
+        return []
+    guards = (term.guard(plan.x, plan.is_guarded) for term in problem.searched)
+    return [guard for guard in guards if guard is not None]
+
+
+def _guarded(problem: Problem, guards: list[Term]) -> Problem:
+    if not guards:
+        return problem
+    (fun, ineq, eq), count = problem.groups, sum(guard.size for guard in guards)
+    sizes = problem.cones.sizes[FUN], problem.n_ineq + count, problem.cones.sizes[EQ]
+    assert problem.warm_multipliers is not None
+    f, c, h = problem.split(problem.warm_multipliers)
+    return replace(
+        problem,
+        groups=(fun, (*ineq, *guards), eq),
+        cones=replace(problem.cones, sizes=sizes),
+        warm_multipliers=join([f, jnp.pad(c, (0, count)), h]),
+    )
+
+
+def _unguarded(problem: Problem, outcome: Outcome) -> Outcome:
+    """With the rows of `problem` alone."""
+    point, first = outcome.point, problem.n_components + problem.n_ineq
+    if point.rows.size == problem.n_rows:
+        return outcome
+    own = lambda rows: jnp.concatenate([rows[:first], rows[len(rows) - problem.n_eq :]])
+    names = "rows", "multipliers", "active"
+    return outcome._replace(point=point._replace(**{n: own(getattr(point, n)) for n in names}))
 
 
 def _polled(problem: Problem, after: Array) -> tuple[Array, Array]:
@@ -116,7 +158,7 @@ def _rounds(
 
 @staging.inlined
 def _search(
-    problem: Problem, x: Array, rows: Array, multipliers: Array, scale: Array, is_thorough: Array
+    problem: Problem, x: Array, rows: Array, multipliers: Array, scale: Array, plan: Plan
 ) -> tuple[Problem, list[Round], Searches]:
     """Let every term search at x. `scale` is that of F, or 0 if it is unknown."""
     biases = (
@@ -128,7 +170,8 @@ def _search(
     terms, violation, excess = [], problem.violation(x, rows), jnp.zeros((), x.dtype)
     for term, solved in zip(problem.terms, rounds, strict=True):
         if isinstance(term, Searched):
-            term, highest, own = term.searched(solved, is_thorough)
+            solved = solved._replace(is_final=plan.phase == Phase.MEASURE_BEST)
+            term, highest, own = term.searched(solved, plan.is_thorough)
             excess = jnp.maximum(excess, own)
             if solved.level is None:
                 violation = jnp.maximum(violation, highest)

@@ -64,7 +64,7 @@ def derivative_patterns(problem: Problem, readings: Readings) -> tuple[Sets, Set
     vector = lambda size: jax.ShapeDtypeStruct((size,), problem.dtype)
     x, multipliers = vector(problem.n), list(map(vector, problem.cones.sizes))
     with jax.numpy_dtype_promotion("standard"):
-        states = jax.eval_shape(lambda: problem.begun().states) if problem.searched else []
+        states = jax.eval_shape(lambda x: problem.begun(x).states, x) if problem.searched else []
         types = list(map(jax.typeof, constants))
         traced = jax.make_jaxpr(products)(types, states, x, multipliers, x)
     longest = min(int(_WORTHWHILE * problem.n), _LONGEST)

@@ -179,10 +179,10 @@ class Problem:
         put: Any = lambda term: replace(term, state=next(new))
         return self.with_terms(put(t) if isinstance(t, Searched) else t for t in self.terms)
 
-    def begun(self, records: Iterable[Any] = ()) -> "Problem":
-        """Ready for a solve. A warm start has the `records` of the terms that search."""
+    def begun(self, x: Array, records: Iterable[Any] = ()) -> "Problem":
+        """Ready for a solve from x. A warm start has the `records` of the terms that search."""
         each = iter(records)
-        return self.with_states(term.begun(next(each, None)) for term in self.searched)
+        return self.with_states(t.begun(next(each, None), self.clip(x)) for t in self.searched)
 
     def hoisted(self) -> "Problem":
         """The same problem, with all that does not depend on x computed now."""

@@ -264,12 +264,14 @@ class Round(NamedTuple):
     level: Array | None  # F on the samples; `None` for a constraint
     scale: Array  # a change in F that matters
     tol: Array
+    is_final: Array | bool = False  # whether x is the result, whatever a search finds there
 
 
 class Advice(NamedTuple):
     """What the next round is like."""
 
     is_newton: Array  # near a solution, where the samples may foresee how they will move
+    is_modelled: Array  # there, or anywhere if a term `needs_models`, unless those have failed
     is_progressing: Array  # if not, no sample that matters should be given up
     is_last: Array  # the samples are those of the result
     is_converged: Array
@@ -284,9 +286,18 @@ class Searched(Term):
 
     state: Any
 
+    @property
+    def needs_models(self) -> bool:
+        """Whether its samples should foresee how they will move also far from a solution."""
+        return False
+
     @abstractmethod
-    def begun(self, record: Any) -> Any:
-        """Its first state, from the `record` of an earlier solve or `None`."""
+    def begun(self, record: Any, x: Array) -> Any:
+        """Its first state at the start x, from the `record` of an earlier solve or `None`."""
+
+    def guard(self, x: Array, is_on: Array) -> Term | None:
+        """Inequalities that keep a solve from x out of trouble. They are idle unless `is_on`."""
+        return None
 
     @abstractmethod
     def bias(self, x: Array) -> Array:

@@ -29,6 +29,7 @@ _PARAMETERS = {
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
     "custom_linear_solve": "jaxprs const_lengths",
+    "custom_vmap_call": "call rule in_tree out_tree",
     "call_hi_primitive": "_prim",
     "cond": "branches branches_platforms",
     "platform_index": "platforms",
@@ -189,6 +190,11 @@ def as_call(eqn: JaxprEqn) -> Closed | None:
 def as_evaluation(eqn: JaxprEqn) -> Closed | None:
     """Like `as_call`, but it also looks through custom derivative rules and `checkpoint`."""
     return _as_body(eqn.params.get(_BODIES.get(eqn.primitive.name, "")), eqn)
+
+
+def as_single_case(eqn: JaxprEqn) -> Closed | None:
+    """What a `custom_vmap` does where no `vmap` is to follow."""
+    return _as_body(eqn.params["call"], eqn) if eqn.primitive.name == "custom_vmap_call" else None
 
 
 def as_branches(eqn: JaxprEqn) -> list[Closed] | None:

@@ -48,6 +48,7 @@ class InteriorPoint(Method):
     leaves_saddles: ClassVar[bool] = True
     _follows_changes: ClassVar[bool] = True
     _is_relieved_at_kinks: ClassVar[bool] = True
+    _takes_guards: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.bandwidth

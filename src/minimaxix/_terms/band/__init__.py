@@ -5,9 +5,10 @@ a lower bound. A search for the peaks gives the true value at its solution, an u
 next samples. Success is when the two bounds meet.
 """
 
+from .chart import Chart, Charted
 from .columns import columns_of
 from .grid import Outline
 from .term import Band
 from .worst import BandRecord, Worst
 
-__all__ = ["Band", "BandRecord", "Outline", "Worst", "columns_of"]
+__all__ = ["Band", "BandRecord", "Chart", "Charted", "Outline", "Worst", "columns_of"]

@@ -20,15 +20,15 @@ from .measures import Findings
 
 # A sample this close to the height of its peak, as a share of the scale, is the same constraint.
 # Kept, it would share the multiplier, and x would be no more accurate than their distance.
-_DUPLICATE = 1e-3
+DUPLICATE = 1e-3
 # A sample further from a peak than this many cells is no duplicate of it, however high it is.
 _NEAR = 2
 # In units of a peak's radius, the distance within which a point of the grid would do that harm.
 _CROWDED = 30
 # A multiplier below this share of the band's largest is what a barrier leaves on an idle row.
-_IDLE = 1e-5
+IDLE = 1e-5
 # A new peak starts with this importance, which falls by this factor in each idle round.
-_FIRST_IMPORTANCE, _FADING = 1e-3, 0.25
+FIRST_IMPORTANCE, FADING = 1e-3, 0.25
 # The check bounds slack times weight, so a row with a small weight may lie this many times lower.
 _LEEWAY = 10
 
@@ -75,7 +75,7 @@ def exchanged(
     if not domain.outline.has_slope:  # then only the compass tells, and no rise replaces a sample
         is_sharp |= advice.is_last & jnp.any(peaks.radius < peaks.reach, axis=1)
     has_peak = is_sharp[nearest] & (distance < jnp.inf)
-    is_level = peaks.height[nearest] - heights <= _DUPLICATE * found.scale
+    is_level = peaks.height[nearest] - heights <= DUPLICATE * found.scale
     # After a round without progress even duplicates stay, as cutting planes: slower, but sure.
     # So they do beside a corner in a box, which may move along a ridge as no rise foresees.
     is_foreseen = jnp.all(peaks.kinds != Kind.CORNER, axis=1) | (domain.outline.dimension == 1)
@@ -83,10 +83,10 @@ def exchanged(
     is_duplicate = (has_peak & (distance <= _NEAR) & is_level & may_leave) | (distance == 0)
 
     shares = weights / jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny)
-    shares = jnp.max(jnp.where(is_duplicate | (shares < _IDLE), 0, shares), axis=1)[: 2 * room]
-    faded = jnp.where(jnp.any(is_duplicate, axis=1)[: 2 * room], 0, _FADING * old.importance)
+    shares = jnp.max(jnp.where(is_duplicate | (shares < IDLE), 0, shares), axis=1)[: 2 * room]
+    faded = jnp.where(jnp.any(is_duplicate, axis=1)[: 2 * room], 0, FADING * old.importance)
     of_kept, sources = lax.top_k(jnp.maximum(shares, faded), room)
-    of_new = jnp.where(peaks.height > -jnp.inf, _FIRST_IMPORTANCE, 0 * of_kept)
+    of_new = jnp.where(peaks.height > -jnp.inf, FIRST_IMPORTANCE, 0 * of_kept)
     importance = jnp.concatenate([of_new, of_kept])
     grid, taken = _grid_clear_of(domain, peaks), jnp.concatenate([peaks.t, points[sources]])
     new = grid.at[: 2 * room].set(jnp.where(importance[:, None] > 0, taken, grid[: 2 * room]))
@@ -106,21 +106,22 @@ def exchanged(
     return Samples(new, peaks.pick, factors, solved.x, importance), moved
 
 
-def active_samples(domain: Domain, points: Array, found: Findings, solved: Round) -> Array:
-    """Which outputs hold the solution in place, each peak once."""
-    peaks, weights, tol = found.survey.peaks, jnp.abs(solved.multipliers), solved.tol
-    is_peak = (peaks.pick != 0) & (peaks.height > -jnp.inf)[:, None]
-    is_peak = jnp.pad(is_peak, ((0, len(points) - len(is_peak)), (0, 0)))
-    slacks = -jnp.where(solved.is_absolute, jnp.abs(solved.outputs), solved.outputs) - found.noise
+def active_samples(
+    points: Array, picks: Array, width: Array, noise: Array, scale: Array, solved: Round
+) -> Array:
+    """Which outputs hold the solution in place, each peak once. The first points are peaks."""
+    weights, tol = jnp.abs(solved.multipliers), solved.tol
+    is_peak = jnp.pad(picks != 0, ((0, len(points) - len(picks)), (0, 0)))
+    slacks = -jnp.where(solved.is_absolute, jnp.abs(solved.outputs), solved.outputs) - noise
     if solved.level is None:
         weights /= jnp.maximum(jnp.sum(weights), jnp.finfo(weights.dtype).tiny)
     else:
         slacks += solved.level
-    notable, scale = jnp.sqrt(tol) / _LEEWAY, _LEEWAY * found.scale
+    notable, scale = jnp.sqrt(tol) / _LEEWAY, _LEEWAY * scale
     active = is_active(jnp.minimum(weights, notable), slacks, scale, scale, jnp.fmin(tol, notable))
     is_held = active & (weights > notable)
     # Two searches may end on one peak, whose height fixes its place to only half the digits.
-    blur = jnp.finfo(points.dtype).eps ** 0.5 * domain.width
+    blur = jnp.finfo(points.dtype).eps ** 0.5 * width
     is_near = jnp.all(jnp.abs(points[:, None, :] - points[None, :, :]) <= blur[None, None, :], 2)
     is_repeated = is_near.astype(points.dtype) @ is_held.astype(points.dtype) > 0
     return is_held | (active & is_peak & ~is_repeated)

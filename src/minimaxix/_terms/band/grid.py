@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -152,6 +152,9 @@ class Curve(Domain):
     @property
     def domain(self) -> Domain:
         return Domain(self.outline, self.lower, self.upper, self.is_absolute)
+
+    def within(self, insets: Array) -> "Curve":
+        return replace(self, lower=self.lower + insets[0], upper=self.upper - insets[1])
 
     def __call__(self, x: Array, t: Array) -> Array:
         return self.function.at(t.reshape(self.outline.shape))(x)

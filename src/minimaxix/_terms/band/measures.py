@@ -10,12 +10,13 @@ from ..._linalg import staging
 from ..._linalg.products import finite
 from ..term import Round
 from .ascent import Kind, Peaks
+from .ends import grows_for_ever
 from .grid import Curve
 from .peaks import Survey, search
 
 # Each summand of a function is taken to be rounded by this many machine epsilons, at both of the
 # two points that are compared.
-_ROUNDINGS = 4
+ROUNDINGS = 4
 # What a function rounds within, as in cos(k t), may be this many times more. It is allowed for
 # only where the shape of a peak shows that a sample is as high, within this share of its radius.
 _HIDDEN_ROUNDINGS, _SAME_PLACE = 100, 0.1
@@ -45,18 +46,22 @@ def inspect(
     """The new findings, and the share of their scale by which the sampled problem is off."""
     x, price = solved.x, jnp.sum(jnp.abs(solved.multipliers))
     is_objective, scale = solved.level is not None, solved.scale
-    own = scale if is_objective else _scale_of_constraint(old.survey.size, price, scale)
+    own = scale if is_objective else scale_of_constraint(old.survey.size, price, scale)
     survey = search(curve, x, old.survey.peaks, is_thorough, solved.tol, own, old.noise)
     peaks, floor = survey.peaks, solved.level
     if floor is None:
-        own, floor = _scale_of_constraint(survey.size, price, scale), jnp.max(solved.outputs)
+        own, floor = scale_of_constraint(survey.size, price, scale), jnp.max(solved.outputs)
         # A constraint may be too tight by as much as it may be violated, even where F is zero.
         scale, floor = jnp.fmax(scale, price * own), jnp.maximum(floor, 0)
     rise_factors, noises = _rise_factors_and_noises(curve, columns, x, peaks)
+    allowed = jnp.sqrt(solved.tol) * own + noises[0]
+    if (is_endless := grows_for_ever(curve, x, peaks.t[0], peaks.pick[0], allowed)) is not None:
+        peaks = peaks._replace(height=peaks.height.at[0].add(jnp.where(is_endless, jnp.inf, 0)))
+        survey = survey._replace(peaks=peaks)
     above = peaks.height + peaks.uncertainty - floor - noises
     above -= jnp.where(_is_sampled(peaks, points), _HIDDEN_ROUNDINGS * noises, 0)
     bias = jnp.sum(jnp.abs(solved.multipliers * rise))
-    excess = jnp.maximum(_share(bias, scale), jnp.max(_share(above, own)))
+    excess = jnp.maximum(share_of(bias, scale), jnp.max(share_of(above, own)))
     noise = jnp.max(jnp.where(above >= -own, noises, 0))
     return Findings(survey, rise_factors, noise, own), jnp.minimum(excess, jnp.finfo(x.dtype).max)
 
@@ -68,11 +73,11 @@ def _is_sampled(peaks: Peaks, points: Array) -> Array:
     return jnp.any(is_near, axis=1) & jnp.all(is_regular, axis=1)
 
 
-def _share(amount: Array, scale: Array) -> Array:
+def share_of(amount: Array, scale: Array) -> Array:
     return jnp.where(amount > 0, amount / scale, 0)
 
 
-def _scale_of_constraint(size: Array, price: Array, scale: Array) -> Array:
+def scale_of_constraint(size: Array, price: Array, scale: Array) -> Array:
     """The least of 1, the size of the band's values, and the violation that would buy all of F."""
     size = jnp.where(size > 0, jnp.minimum(size, 1), 1)
     return jnp.fmax(jnp.fmin(scale / price, size), _STRICTEST * size)
@@ -98,5 +103,5 @@ def _rise_factors_and_noises(
 
     factors, gradients = jax.vmap(of_one)(peaks.t, peaks.pick, peaks.whitening)
     summands = jnp.abs(peaks.height) + jnp.abs(finite(gradients)) @ jnp.abs(used)
-    noises = finite(_ROUNDINGS * float(jnp.finfo(x.dtype).eps) * summands)
+    noises = finite(ROUNDINGS * float(jnp.finfo(x.dtype).eps) * summands)
     return jnp.where(jnp.isfinite(peaks.height)[:, None, None], factors, 0), noises

@@ -1,8 +1,8 @@
 """The search for the highest local maxima of a band.
 
 Every local maximum of every output on a grid starts an ascent. The fine search also starts from
-the peaks that are known, and from ladders: points whose distances from a centre shrink
-geometrically, as those of the peaks do that crowd towards a singularity.
+the peaks that are known, from where tails lead, and from ladders: points whose distances from a
+centre shrink geometrically, as those of the peaks do that crowd towards a singularity.
 """
 
 import math
@@ -19,6 +19,7 @@ from ..._linalg.products import finite
 from ..._linalg.trees import select
 from .ascent import Kind, Peaks, ascend
 from .grid import Curve, Domain, insets
+from .tails import follow_tails
 
 # Ascents that run side by side. All wait for the slowest, and idle ones cost as much.
 _BATCH = 16
@@ -27,9 +28,9 @@ _RUNGS, _RATIO, _LONGEST_RUNG = 72, 1.5, 1 / 128
 # So many of the sharpest peaks get ladders, and so do the ends of an interval.
 _LADDERS = 3
 # The share of the allowed error that the search may take for itself.
-_ACCURACY = 0.01
+ACCURACY = 0.01
 # It need not resolve less than this share of the rounding of F, which the verdict allows anyway.
-_NOISE_SHARE = 0.25
+NOISE_SHARE = 0.25
 # On a ladder, a local maximum of less than this many times the accuracy is taken for rounding.
 _PROMINENT = 100
 # The most points at a time, which bounds the memory.
@@ -82,14 +83,17 @@ def search(
     coarse, fine = outline.cells(False), outline.cells(True)
     kept = (slice(None, None, stride),) * outline.dimension
 
-    accuracy_for = lambda size: _ACCURACY * tol * jnp.fmin(scale, size) + _NOISE_SHARE * noise
+    accuracy_for = lambda size: ACCURACY * tol * jnp.fmin(scale, size) + NOISE_SHARE * noise
 
     def finely() -> tuple[_Starts, Array, Array, Array]:
         values, signs = _on_grid(curve, x, fine)
-        ladders = _on_ladders(curve, x, known, _PROMINENT * accuracy_for(_size(values)))
+        prominence = _PROMINENT * accuracy_for(_size(values))
         picks = jnp.where(known.height[:, None] > -jnp.inf, known.pick, 0)
-        seeds = _Starts(known.t, known.reach, picks)
-        extra = jax.tree.map(lambda *parts: jnp.concatenate(parts), seeds, ladders)
+        starts = [_Starts(known.t, known.reach, picks), _on_ladders(curve, x, known, prominence)]
+        if outline.dimension == 1:
+            given = partial(_evaluate, curve, x), curve.domain.grid(fine), values, prominence
+            starts.append(_Starts(*follow_tails(curve.domain, *given)))
+        extra = jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
         return extra, jnp.concatenate([extra.signs, signs]), values[kept], _size(values)
 
     def coarsely() -> tuple[_Starts, Array, Array, Array]:

@@ -104,7 +104,8 @@ class Machine:
     def _control_flow(self, eqn: JaxprEqn) -> Callable[..., Any] | None:
         if not walker.has_known_parameters(eqn):
             return None
-        if (body := walker.as_evaluation(eqn) or walker.expanded(eqn)) is not None:
+        body = walker.as_evaluation(eqn) or walker.as_single_case(eqn) or walker.expanded(eqn)
+        if body is not None:
             return self.procedure(body)
         if (found := walker.as_branches(eqn)) is not None:
             branches = list(map(self.procedure, found))
