@@ -12,6 +12,7 @@ nav:
   - From fminimax or SciPy: migrating.md
   - NumPy code and simulators: black-boxes.md
   - Bands and complex values: bands.md
+  - The worst case over tolerances: tolerances.md
   - Sums of maxima, CVaR and L1 terms: kinks.md
   - Below the peak: lexicographic.md
   - Large problems: large-problems.md
@@ -43,6 +44,7 @@ nav:
       - benchmarks/fits.md
       - benchmarks/inequalities.md
       - benchmarks/bands.md
+      - benchmarks/tolerances.md
       - benchmarks/kinks.md
       - benchmarks/sparse.md
       - benchmarks/smoothing.md

@@ -15,6 +15,7 @@ NAMES = [
     "fits",
     "inequalities",
     "bands",
+    "tolerances",
     "kinks",
     "sparse",
     "smoothing",

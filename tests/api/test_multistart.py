@@ -163,6 +163,7 @@ def test_progress_explains_what_it_needs(monkeypatch):
         mx.multistart(tilted_well, STARTS, progress=True)
 
 
+@pytest.mark.slow
 def test_in_lockstep_slow_starts_are_solved_again(monkeypatch):
     monkeypatch.setattr("minimaxix._api.multistart.chunk.FUSES_LOOPS", False)
     monkeypatch.setattr("minimaxix._api.multistart.host._FIRST_LIMIT", 1)

@@ -12,6 +12,7 @@ from minimaxix import Status
 CB2 = mx.problems.get("cb2")
 
 
+@pytest.mark.slow
 def test_small_integer_linear_programs_agree_with_highs():
     """Such data is full of ties, implied equalities, and empty or unbounded sets."""
     rng = np.random.default_rng(1)

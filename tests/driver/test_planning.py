@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from minimaxix import Status
-from minimaxix._driver.planning import Phase, Searches, first_plan, next_plan
+from minimaxix._driver.planning import Phase, Searches, Traits, first_plan, next_plan
 from minimaxix._driver.records import Account, Outcome
 
 Point = namedtuple("Point", "error")
@@ -37,7 +37,7 @@ def test_a_point_that_a_closer_look_spoils_gives_way_to_the_next_best(seen, true
         found = Searches(jnp.full(1, 1.0 * k), zero + 1, value, zero, value - 1)
         account = Account(jnp.int32(count), None, None)
         outcome = Outcome(Point(zero), jnp.int32(Status.CONVERGED), None, account)
-        plan = next_plan(plan, outcome, found, jnp.array(False), True, 1e-8, len(seen) - 1)
+        plan = next_plan(plan, outcome, found, jnp.array(False), Traits(), 1e-8, len(seen) - 1)
         if plan.phase == Phase.ENDED:
             break
     assert (plan.phase, plan.status) == (Phase.ENDED, Status.MAX_STEPS)

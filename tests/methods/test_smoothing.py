@@ -128,6 +128,7 @@ def batch():
 
 
 @pytest.mark.parametrize("lane", ["plain", "rescaled", "far"])
+@pytest.mark.slow
 def test_constraints_and_their_multipliers_under_vmap(lane):
     solution, (ineq_unit, eq_unit) = batch()[lane], LANES[lane][3:5]
     assert solution.success
@@ -163,6 +164,7 @@ def test_a_finely_sampled_absolute_fit(dtype, accuracy):
     assert solution.value == pytest.approx(problem.optimum, abs=accuracy)
 
 
+@pytest.mark.slow
 def test_other_optimizers_see_the_pytree():
     # The rate of SGD is far too large on purpose.
     parts = {"adam": optax.adam(0.05), "sgd": optax.sgd(30.0)}

@@ -25,6 +25,7 @@ def fit(t, y, degree, dtype=np.float64):
     ("degree", "dtype"),
     [(2, np.float64), (2, np.float32), slow(1, np.float32), slow(5, np.float64)],
 )
+@pytest.mark.slow
 def test_random_fits_get_no_false_verdict(degree, dtype):
     fits = [fit for kind in raw_fits.KINDS for fit in raw_fits.draw(degree, kind, dtype, 150, 7)]
     counts = raw_fits.tally(fits, *raw_fits.solve_all(fits)[:2])

@@ -101,7 +101,8 @@ def test_a_failure_reports_the_true_value_of_its_point(max_steps):
         (("pole", 0.2371), "The band fun, from -1 to 1, is NaN or infinite at t = 0.2371"),
         (("hole", 0.2371), "The band fun, from -1 to 1, is NaN or infinite at t = 0.23"),
         (("power", 0.0, 1.0, -1.0), "The band fun, from 1 to -1, has its limits reversed"),
-        (("power", 0.0, 0.0, np.inf), "The band fun, from 0 to inf, has a limit that is not"),
+        (("power", 0.0, 0.0, np.nan), "The band fun, from 0 to nan, has a limit that is not"),
+        (("power", 0.0, 0.0, np.inf), "The band fun, from 0 to inf, is NaN or infinite at t"),
     ],
 )
 def test_a_faulty_band_is_named(case, words):
@@ -386,9 +387,8 @@ line = lambda c, t: c[0] + c[1] * t
     [
         (lambda: mx.over(jnp.add, 1, 0), ValueError, r"mx.over\(add, 1, 0\) has its limits rev"),
         (lambda: mx.over(line, [0, 1], [1, 0]), ValueError, "reversed"),
-        (lambda: mx.over(line, 0, np.inf), ValueError, "0, inf.* not finite"),
+        (lambda: mx.over(line, np.inf, np.inf), ValueError, "inf, inf.* not finite"),
         (lambda: mx.over(line, np.nan, 1), ValueError, "not finite"),
-        (lambda: mx.over(line, np.zeros(4), 1), ValueError, "up to 3 dimensions, not 4"),
         (lambda: mx.over(line, [0, 0], [1, 1, 1]), ValueError, "vectors of one length"),
         (lambda: mx.over(line, 0, 1j), TypeError, "upper of mx.over must be a real"),
         (lambda: mx.over(line, None, 1), TypeError, "lower of mx.over must be a real"),

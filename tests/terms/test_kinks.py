@@ -149,6 +149,7 @@ def test_a_warm_start_saves_steps():
     assert warm.value == pytest.approx(least_absolute_error(basis, moved), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     def solved(price):
         sol = mx.solve(lasso, jnp.zeros(4), args=(TARGET, price))

@@ -121,7 +121,7 @@ def problem(first, second, p=P):
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [pytest.param(*pair, marks=[pytest.mark.slow] * (k % 3 > 0)) for k, pair in enumerate(PAIRS)],
+    [pytest.param(*pair, marks=[pytest.mark.slow] * (k % 6 > 0)) for k, pair in enumerate(PAIRS)],
 )
 def test_each_pair_is_solved_and_resumed(first, second):
     given = problem(first, second)

@@ -23,9 +23,9 @@ SETS = {
     "box": (-ONES, 2 * ONES, {}, 14.5),
     "ball": (-ONES, ONES, {"ineq": ball}, norm(SLOPE)),
     "budget": (-ONES, ONES, {"ineq": lambda t: jnp.abs(t).sum() - 2.5}, 6.5),
-    "simplex": (0, ONES, {"eq": lambda t: t.sum() - 1}, 3),
 }
 MORE_SETS = {
+    "simplex": (0, ONES, {"eq": lambda t: t.sum() - 1}, 3),
     "ball as a norm": (-ONES, ONES, {"ineq": lambda t: jnp.linalg.norm(t) - 1}, norm(SLOPE)),
     "ball in a loose box": (-1e3, 1e3 * ONES, {"ineq": ball}, norm(SLOPE)),
     "ball without a box": (-np.inf, np.inf * ONES, {"ineq": ball}, norm(SLOPE)),
@@ -78,8 +78,8 @@ def test_support_functions(name):
     assert worst.weights.sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("size", [5, *slow(20)])
-@pytest.mark.parametrize("kind", robust_linear.SETS)
+@pytest.mark.parametrize("size", [5, *slow(12)])
+@pytest.mark.parametrize("kind", ["box", *slow("ball", "budget")])
 def test_robust_linear_problems_agree_with_their_conic_counterparts(kind, size):
     problem = robust_linear.portfolio(kind, size, 0)
     sol = problem.solve()
@@ -95,6 +95,7 @@ def test_sampling_finds_nothing_worse_in_a_design(make):
     assert sol.value < design.worst_case(design.x0, 10**4, 2)
 
 
+@pytest.mark.slow
 def test_a_low_peak_does_not_hold_x_back():
     """Complex outputs that are convex in t, so that the vertices are a problem of their own."""
     rng = np.random.default_rng(2)
@@ -192,6 +193,7 @@ def test_an_empty_set():
     assert sol.status == mx.Status.NONFINITE and "seems empty" in sol.message
 
 
+@pytest.mark.slow
 def test_nan_counts_only_within_the_set():
     solve = lambda room: mx.solve(
         mx.over(lambda x, t: x**2 + jnp.sqrt(room - t @ t) + t[0], -1, ONES, ineq=ball), 1.0

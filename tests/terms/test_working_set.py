@@ -68,6 +68,7 @@ def test_a_rational_fit_has_the_known_error_and_no_pole():
     assert sol.value == pytest.approx(36 / (64 * 720 * 5040), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_circle_around_points_that_all_lie_on_it():
     points = np.stack([np.cos(np.pi * T), np.sin(np.pi * T)])
     solve = lambda x0: mx.solve(lambda x: jnp.sum((points - x[:, None]) ** 2, axis=0), x0)

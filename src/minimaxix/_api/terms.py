@@ -116,7 +116,7 @@ class Reader:
         chart = Chart(lower.ravel(), upper.ravel(), is_even=not given.has_grid)
         is_charted = is_traced(chart) or bool(np.any(chart.is_bent))
         if is_charted and not is_traced(chart):  # a black box is first called at a finite t
-            lower = chart(chart.limits[0] * ~chart.is_infinite + 0).reshape(t.shape)
+            lower = chart(np.where(chart.is_infinite, 0, chart.limits[0])).reshape(t.shape)
         try:
             made = self._term(name, place, given.fun, lower)
         except Exception as error:

@@ -37,6 +37,14 @@ class Phase(IntEnum):
     ENDED = 5
 
 
+class Traits(NamedTuple):
+    """What is fixed about a solve."""
+
+    starts_cold: bool = True
+    needs_models: bool = False  # whether a term does
+    has_guards: bool = False
+
+
 class Searches(NamedTuple):
     """What the searches of all terms have found at x."""
 
@@ -91,9 +99,7 @@ def next_plan(
     outcome: Outcome,
     found: Searches,
     is_stopped: Array,
-    starts_cold: bool,
-    needs_models: bool,
-    has_guards: bool,
+    traits: Traits,
     tol: Array,
     max_steps: Array,
 ) -> Plan:
@@ -135,7 +141,7 @@ def next_plan(
     phases = {
         Phase.ENDED: ending != RUNNING,
         Phase.MEASURE_BEST: has_failed,
-        Phase.SOLVE_COLD: jnp.where(has_solved, retreats | ~can_resume, starts_cold),
+        Phase.SOLVE_COLD: jnp.where(has_solved, retreats | ~can_resume, traits.starts_cold),
         Phase.SOLVE_NEWTON: excess < _LOCAL,
     }
     is_nearly_done = (excess < jnp.maximum(_NEARLY, jnp.sqrt(tol))) | (idle > 0)
@@ -156,8 +162,8 @@ def next_plan(
         idle=idle,
         retreats=old.retreats + retreats,
         rounds=old.rounds + 1,
-        is_modelled=may_model if needs_models else phase == Phase.SOLVE_NEWTON,
-        is_guarded=has_guards & (retreats | stays_guarded),
+        is_modelled=may_model if traits.needs_models else phase == Phase.SOLVE_NEWTON,
+        is_guarded=traits.has_guards & (retreats | stays_guarded),
     )
 
 

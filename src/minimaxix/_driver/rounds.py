@@ -19,7 +19,7 @@ from .._status import Cause, Status
 from .._terms.cones import EQ, FUN
 from .._terms.term import Round, Searched, Term
 from .hard_kinks import solve_finite
-from .planning import Phase, Plan, Searches, first_plan, next_plan
+from .planning import Phase, Plan, Searches, Traits, first_plan, next_plan
 from .records import Account, Outcome, Settings
 from .stopping import nonfinite_parts
 
@@ -43,6 +43,7 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
 
     plan = first_plan(problem.clip(x0), warm is not None)
     has_guards = bool(jax.eval_shape(partial(_guards, settings, problem), plan))
+    traits = Traits(warm is None, any(t.needs_models for t in problem.searched), has_guards)
 
     def one_round(old: _Carry) -> _Carry:
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)
@@ -54,8 +55,7 @@ def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Ou
         now, rounds, found = _search(now, *given)
 
         is_stopped, spent = _polled(problem, found.excess)
-        options = warm is None, any(term.needs_models for term in problem.searched), has_guards
-        plan = next_plan(old.plan, outcome, found, is_stopped, *options, problem.tol, max_steps)
+        plan = next_plan(old.plan, outcome, found, is_stopped, traits, problem.tol, max_steps)
         states, signed = [], []
         for term, solved in zip(now.terms, rounds, strict=True):
             own = solved.multipliers

@@ -33,6 +33,7 @@ def solved(method, name, n=None):
 @pytest.mark.parametrize(
     "problem, start", [(plane.CB2, (1, -0.01)), (plane.CB3, (0.01, 0.01)), (plane.MADSEN, (3, 1))]
 )
+@pytest.mark.slow
 def test_han_in_two_variables(problem, start):
     assert problem.is_solved(plane.solve(problem, start, QP_FREE))
 

@@ -61,6 +61,7 @@ def test_jian():
     assert seen >= SEARCHES | rules | {"negative multiplier", "negative leader"}
 
 
+@pytest.mark.slow
 def test_su():
     seen = compare(mx.AdaptiveNCP(hessian="bfgs"), printed.su, 2, 1, needs_no_scaling, runs=150)
     directions = {"Newton step", "usual blend", "blend for descent", "backtracking"}
@@ -71,6 +72,7 @@ def test_su():
     "kind, paper",
     [(mx.QPFree, printed.han), (mx.GradientProjection, printed.ma), (mx.SubFeasible, printed.jian)],
 )
+@pytest.mark.slow
 def test_a_whole_run_ends_where_the_printed_test_does_and_that_is_no_success(kind, paper):
     problem = plane.CB2 if kind is mx.QPFree else plane.CB2_IN_DISC
     start = np.array([0.9, -0.01])

@@ -118,6 +118,7 @@ def test_a_long_scan_is_compiled_by_itself(compilations):
     assert compilations and not [name for name in compilations if "solve" in name]
 
 
+@pytest.mark.slow
 def test_large_arrays_are_compiled_at_once(never_interpreted):
     t = np.linspace(0, 1, 5 * 10**6)
     assert mx.solve(lambda x: (x - t) ** 2, 0.0).x == pytest.approx(0.5)

@@ -202,7 +202,7 @@ def _moved(
     move, is_concave = trials[0] - u, system.shift == jnp.where(old.is_resumed, old.shift, 0)
     surprise = heights[1] - at.height - at.slope @ move - move @ at.hessian @ move / 2
     is_true = (jnp.abs(surprise) <= barrier + rounding) & are_within[1] & is_concave
-    is_higher = is_higher.at[0].max(is_true)
+    is_higher |= is_true & (np.arange(len(_TRIALS)) == 0)
     taken = jnp.where(jnp.any(is_higher), jnp.argmax(is_higher) + 1, 0)
 
     dual_length = _longest(forces, step.forces)

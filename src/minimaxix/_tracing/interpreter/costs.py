@@ -28,7 +28,7 @@ DISPATCH = 30
 _FOR_A_PROGRAM, _FOR_AN_EQUATION = 30_000, 1000
 # Interpreting may cost this share of compiling, so a solve takes at most 1.5 times as long for it,
 _SHARE = 0.5
-# and never more than a few seconds.
+# and for a whole program, which may well be run again, never more than a few seconds.
 _MOST = 3_000_000
 
 _sizes: WeakKeyDictionary[Jaxpr, int] = WeakKeyDictionary()
@@ -46,13 +46,13 @@ def work_of(eqn: JaxprEqn) -> float:
     return _INDEXED.get(name, 1) * (1 + elements / _ELEMENTS)
 
 
-def allowance(*jaxprs: Jaxpr) -> float:
+def allowance(*jaxprs: Jaxpr, most: float = _MOST) -> float:
     """The work after which these jaxprs are better compiled.
 
     How much work is still to come is unknown. This is the ski rental problem: buying once the rent
     has reached a share of the price bounds the loss.
     """
-    return min(_SHARE * (_FOR_A_PROGRAM + _FOR_AN_EQUATION * sum(map(_size, jaxprs))), _MOST)
+    return min(_SHARE * (_FOR_A_PROGRAM + _FOR_AN_EQUATION * sum(map(_size, jaxprs))), most)
 
 
 def estimated_work(jaxpr: Jaxpr, runs: int = 1) -> float:

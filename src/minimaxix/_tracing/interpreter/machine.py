@@ -172,7 +172,7 @@ class Loop:
 
     def __init__(self, machine: Machine, eqn: JaxprEqn):
         self.work, self._machine, self._is_hot = 0.0, machine, False
-        self._allowance = costs.allowance(*jaxprs_in_params(eqn.params))
+        self._allowance = costs.allowance(*jaxprs_in_params(eqn.params), most=np.inf)
         self._in_jax = in_jax(eqn)
 
     def is_hot(self, estimate: float = 0) -> bool:
