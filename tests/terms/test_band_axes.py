@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import linprog, minimize_scalar
 
 import minimaxix as mx
@@ -120,3 +121,18 @@ def test_a_denominator_may_change_its_sign_where_that_is_harmless():
     t = np.linspace(0, 1, 10_000)
     best = minimize_scalar(lambda c: np.abs(error(c, t)).max(), bounds=(0.3, 0.7))
     assert sol.success and sol.value == pytest.approx(best.fun, rel=1e-3)
+
+
+def test_a_tiny_lower_limit_does_not_shorten_a_half_line():
+    sol = half_range(lambda t: t / (1 + t), 1e-18, np.inf)
+    assert sol.success and sol.value == pytest.approx(0.5, rel=1e-7)
+
+
+def test_an_end_that_diverges_slowly_is_a_fault():
+    sol = half_range(lambda t: 1e4 - jnp.log(t) * jnp.sin(t) / t, 0, 1)
+    assert sol.status == mx.Status.NONFINITE
+
+
+def test_the_plot_of_a_half_line_spends_no_room_on_negative_t():
+    ax = mx.plot.worst(half_range(lambda t: t / (1 + t), 0, np.inf), ax=Figure().add_subplot())
+    assert ax.get_xscale() == "symlog" and -100 < ax.get_xlim()[0] <= 0

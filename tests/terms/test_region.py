@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
@@ -186,6 +187,23 @@ def test_more_points_find_a_narrow_peak():
     fun = lambda x, t: x**2 + t.sum() / 8 + 2 * jnp.exp(-jnp.sum((t - centre) ** 2) / 0.01)
     sol = mx.solve(mx.over(fun, -1, np.ones(4), points=20_000), 1.0)
     assert sol.success and sol.value == pytest.approx(2 + centre.sum() / 8, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "curve", [lambda t: 2 * (1 - jnp.cos(t)) / t**2, lambda t: jnp.log(1 + t) / t]
+)
+def test_cancellation_beside_an_end_is_no_worst_case(curve):
+    sol = mx.solve(mx.over(lambda x, t: x**2 + curve(t[0]) - t[1:].sum(), 0, ONES), 1.0)
+    assert sol.value == pytest.approx(1, rel=1e-6)
+
+
+def test_the_plot_has_a_line_for_each_worst_scenario():
+    sol = mx.solve(mx.over(lambda x, t: x - SLOPE @ t, -1, ONES), 1.0, absolute=True)
+    lines = mx.plot.worst(sol, ax=Figure().add_subplot()).lines
+    assert_allclose(
+        [line.get_ydata() for line in lines], np.outer([-1, 1], np.sign(SLOPE)), atol=1e-6
+    )
 
 
 def test_an_empty_set():

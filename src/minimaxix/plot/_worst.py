@@ -42,8 +42,8 @@ def worst(solution: Solution, band: int | None = None, *, ax: Axes | None = None
         return ax
     intervals = [b for b in bands if b.lower.size == 1 and b.picture is not None]
     beside = [b for b in intervals if is_in_fun(b) == is_in_fun(first)]
-    _curves(ax, beside if band is None else [first], float(solution.value) * is_in_fun(first))
     _scale_axis(ax.set_xscale, first, 0)
+    _curves(ax, beside if band is None else [first], float(solution.value) * is_in_fun(first))
     ax.set(xlabel="t", ylabel="component value" if is_in_fun(first) else "constraint value")
     return ax
 

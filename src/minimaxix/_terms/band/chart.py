@@ -69,7 +69,7 @@ class Chart:
         ray, start = xp.where(is_infinite, own, 0), xp.where(is_infinite & ~is_line, near, 0)
         v = xp.where(is_line, ray / xp.where(is_line, 1 + ray, 1), 1 + ray) / (1 - ray)
         beyond = v**3 + xp.where(is_line | self.is_even, v, 0)
-        endless = start + xp.where(start == 0, 1, xp.abs(start)) * beyond
+        endless = start + xp.maximum(xp.abs(start), 1) * beyond
         wide = _geometric(
             xp, *(xp.where(is_wide, a, b) for a, b in [(own, 0), (near, 1), (far, 9)])
         )

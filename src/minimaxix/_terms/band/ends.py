@@ -74,7 +74,9 @@ def _shares(curve: Curve, x: Array) -> Array:
         changes = jnp.max(jnp.abs(values[:, 1:] - values[:, :-1]) / sizes, axis=2)
         changes = jnp.maximum(changes, _ROUNDINGS * eps)
         following = jnp.pad(changes[:, 1:], ((0, 0), (0, 1)), constant_values=jnp.inf)
-        is_best = (changes <= _SETTLED) & ~(following <= changes)
+        # Where no rounding has set in, the last rung has to show the limit itself.
+        allowed = jnp.where(following < jnp.inf, _SETTLED, _LOST * eps**0.5)
+        is_best = (changes <= allowed) & ~(following <= changes)
         gap = jnp.max(jnp.where(jnp.any(jnp.isnan(values), axis=2), rungs[None, :], 0), axis=1)
         return jnp.where(gap <= lost, jnp.max(jnp.where(is_best, rungs[None, 1:], 0), axis=1), 0)
 

@@ -137,7 +137,7 @@ class Domain:
 
     def scattered(self, count: int) -> Array:
         """Inner points that share no pattern with a grid."""
-        steps = np.array([_GOLDEN_RATIO, 2**0.5, 3**0.5])[: self.outline.dimension]
+        steps = np.resize([_GOLDEN_RATIO, 2**0.5, 3**0.5], self.outline.dimension)
         shares = (np.arange(1, count + 1)[:, None] * steps[None, :] % 1).astype(self.lower.dtype)
         return self.lower[None, :] + shares * self.width[None, :]
 

@@ -10,6 +10,8 @@ from jax import Array
 
 from .chart import Chart
 
+_GROWTH = " What still grows at the far end of an infinite axis counts as infinite."
+
 
 class Worst(NamedTuple):
     """Where one `mx.over` is active: at the maximum in `fun`, or at zero in `ineq`.
@@ -109,6 +111,8 @@ class BandRecord:
                 return (
                     f"{band} is NaN or infinite at t = {t}. Start from an x at which it is finite"
                     " throughout, or leave that t out of the band."
+                    + _GROWTH
+                    * bool(np.isinf([lower, upper]).any())
                 )
         return ""
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._linalg import staging
 from ..band.chart import chart_of
+from ..band.ends import insets_of
 from ..band.exchange import active_samples
 from ..band.grid import Curve
 from ..band.sampled import Sampled
@@ -30,6 +31,7 @@ _LEAST_SPAN = 1e-6
 class State(NamedTuple):
     span: Array
     reaches: list[Array]
+    insets: Array  # of the two limits
     samples: Samples
     points: Array  # theirs, as t
     used: Forecast
@@ -108,8 +110,9 @@ class Region(Sampled):
         return None, fault, self.state.is_empty
 
     def _space(self) -> Space:
-        given = self.lower, self.upper, chart_of(self.inner), self.cuts
-        return Space.of(*given) if self.state is None else Space(*given, *self.state[:2])
+        span, reaches, insets = self.state[:3]
+        limits = self.lower + insets[0], self.upper - insets[1]
+        return Space(*limits, chart_of(self.inner), self.cuts, span, reaches)
 
     def _landscape(self, x: Array, is_absolute: Array | None = None) -> Landscape:
         curve = Curve(self.outline, self.lower, self.upper, is_absolute, self.inner)
@@ -140,8 +143,12 @@ def _places_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @staging.inlined
 def _begun(region: Region, record: Any, x: Array) -> State:
-    outline, space, zero = region.outline, region._space(), jnp.zeros((), x.dtype)
-    room = outline.n_peaks
+    outline, room, zero = region.outline, region.outline.n_peaks, jnp.zeros((), x.dtype)
+    signs = jnp.zeros(outline.n_outputs, bool)
+    curve = Curve(outline, region.lower, region.upper, signs, region.inner)
+    insets = insets_of(curve, x)
+    limits = region.lower + insets[0], region.upper - insets[1]
+    space = Space.of(*limits, chart_of(region.inner), region.cuts)
     u = space.scattered(jnp.int32(0), outline.n_samples)
     if record is not None:
         earlier = jax.vmap(space.unit)(jnp.asarray(record.entries.samples, x.dtype)[: 3 * room])
@@ -154,7 +161,7 @@ def _begun(region: Region, record: Any, x: Array) -> State:
     space = replace(space, span=jnp.maximum((highest - lowest) / 2, _LEAST_SPAN))
     peaks = no_peaks(space, u[:room], outline.n_outputs)
     peaks = peaks if record is None else _resumed(peaks, record)
-    land = replace(region._landscape(x, jnp.zeros(outline.n_outputs, bool)), space=space)
+    land = Landscape(curve, space, x)
     models = jax.eval_shape(lambda: models_of(land, region.columns, peaks, peaks.gap, zero))
     models, no = jax.tree.map(jnp.zeros_like, models), jnp.array(False)
     still = jnp.zeros_like(region._variables(x))
@@ -163,6 +170,7 @@ def _begun(region: Region, record: Any, x: Array) -> State:
     return State(
         span=space.span,
         reaches=space.reaches,
+        insets=insets,
         samples=Samples(u, jnp.zeros(2 * room, x.dtype), fixed),
         points=jax.vmap(space.point)(u),
         used=Forecast(peaks.shoulder, models, still, still),
