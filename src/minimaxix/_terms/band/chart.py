@@ -56,7 +56,7 @@ class Chart:
         lower = xp.where(self.is_bent, -end(self.lower), self.lower)
         return lower, xp.where(self.is_bent, end(self.upper), self.upper)
 
-    def __call__(self, s: Array) -> Array:
+    def __call__(self, s: Any) -> Array:
         xp, is_bent, is_infinite = self._module(s), self.is_bent, self.is_infinite
         # An axis that stretches towards the negative is the mirror image of one that does not.
         is_mirrored = xp.abs(self.lower) > xp.abs(self.upper)
