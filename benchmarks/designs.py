@@ -1,133 +1,140 @@
-"""Designs under tolerances, written for NumPy and for JAX, and a judge of their worst case.
+"""Design problems whose simulator is a SciPy sparse solve, with gradients by the adjoint method.
 
-Each function takes the array module first. With NumPy, t may have leading axes.
+Each `simulate(x)` returns the values for all frequencies or load cases, and their Jacobian.
+The variables are densities between 0 and 1.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
-
-import minimaxix as mx
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 
 class Design(NamedTuple):
-    """The first `n_ball` entries of t lie in a ball of the `radius`, and all of them in the box."""
-
     name: str
-    response: Callable
+    simulate: Callable
     x0: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    n_ball: int
-    radius: float
-    options: dict
-
-    def band(self):
-        ball = lambda t: jnp.sum(t[: self.n_ball] ** 2) - self.radius**2
-        fun = lambda x, t: self.response(jnp, x, t)
-        return mx.over(fun, self.lower, self.upper, ineq=ball if self.n_ball else None)
-
-    def samples(self, rng, count):
-        """Half of them lie on the boundary of the tolerances."""
-        t, is_outer = (
-            rng.uniform(self.lower, self.upper, (count, self.lower.size)),
-            rng.random(count) < 0.5,
-        )
-        if self.n_ball:
-            normal = rng.normal(size=(count, self.n_ball))
-            radii = self.radius * np.where(is_outer, 1, rng.random(count) ** (1 / self.n_ball))
-            t[:, : self.n_ball] = normal * (radii / np.linalg.norm(normal, axis=1))[:, None]
-        else:
-            corner = np.where(t > (self.lower + self.upper) / 2, self.upper, self.lower)
-            t[is_outer, :-1] = corner[is_outer, :-1]
-        return t
-
-    def worst_case(self, x, count=10**6, polished=50):
-        """By sampling, and SLSQP from the highest samples."""
-        rng, x = np.random.default_rng(1), np.asarray(x)
-        size = lambda t: np.abs(self.response(np, x, t))
-        t = self.samples(rng, count)
-        sizes = np.concatenate([size(part) for part in np.array_split(t, 20)])
-        inside = lambda t: 1 - np.sum(t[: self.n_ball] ** 2) / self.radius**2
-        limits = {"type": "ineq", "fun": inside} if self.n_ball else ()
-        bounds, worst = list(zip(self.lower, self.upper, strict=True)), sizes.max()
-        for start in t[np.argsort(sizes)[-polished:]]:
-            options = {"ftol": 1e-13, "maxiter": 200}
-            down = lambda t: -size(t) / sizes.max()
-            end = minimize(
-                down, start, method="SLSQP", bounds=bounds, constraints=limits, options=options
-            ).x
-            if self.n_ball:
-                end[: self.n_ball] /= np.sqrt(max(1 - inside(end), 1))
-            worst = max(worst, size(end))
-        return worst
+    volume: float | None = None  # the most that the mean density may be
 
 
-def _ladder(xp, parts, frequency):
-    """The voltage and the current at the input of an LC low-pass, for 1 V across its load."""
-    voltage = current = 1 + 0j * frequency
-    for k in range(parts.shape[-1]):
-        if k % 2:
-            voltage = voltage + 1j * frequency * parts[..., k] * current
-        else:
-            current = current + 1j * frequency * parts[..., k] * voltage
-    return voltage, current
+def _second_difference(n):
+    return sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))
 
 
-def reflection(xp, x, t):
-    voltage, current = _ladder(xp, x * (1 + t[..., :-1]), t[..., -1])
-    return (voltage - current) / (voltage + current)
-
-
-def ladder():
-    """Seven parts whose relative errors lie in a ball, with 35 dB of nominal rejection at 1.6."""
-    rejection = lambda x: 35 - 20 * jnp.log10(jnp.abs(sum(_ladder(jnp, x, 1.6))) / 2)
-    x0 = np.array([0.8, 1.39, 1.75, 1.63, 1.75, 1.39, 0.8])
-    limits = np.r_[np.full(7, -0.05), 0], np.r_[np.full(7, 0.05), 1]
-    return Design("ladder", reflection, x0, *limits, 7, 0.05, {"ineq": rejection})
-
-
-def coating():
-    """Six layers on glass, each off by up to 2 nm, that reflect little from 450 to 650 nm."""
-    indices, glass = np.tile([2.1, 1.38], 3), 1.52
-
-    def amplitude(xp, x, t):
-        electric, magnetic = 1 + 0j * t[..., -1], glass + 0j * t[..., -1]
-        for k, index in enumerate(indices):
-            phase = 2 * np.pi * index * (x[k] + t[..., k]) / t[..., -1]
-            cos, sin = xp.cos(phase), 1j * xp.sin(phase)
-            electric, magnetic = (
-                cos * electric + sin * magnetic / index,
-                sin * index * electric + cos * magnetic,
-            )
-        return (electric - magnetic) / (electric + magnetic)
-
-    x0, limits = (
-        np.array([15.0, 35, 60, 10, 50, 95]),
-        (np.r_[[-2.0] * 6, 450], np.r_[[2.0] * 6, 650]),
+def splitter(n=600, count=12):
+    """A graded film that is to pass the lower half of a band and to reflect the upper half."""
+    waves, step = (
+        2 * np.pi * np.r_[np.linspace(0.8, 0.96, count // 2), np.linspace(1.04, 1.2, count // 2)],
+        0.01,
     )
-    return Design("coating", amplitude, x0, *limits, 0, 0, {"bounds": (5, None)})
+    wanted = np.repeat([1.0, 0.0], count // 2)
+
+    def simulate(x):
+        values, jacobian = np.zeros(count), np.zeros((count, n))
+        for i, k in enumerate(waves * step):
+            phase = np.exp(1j * np.arccos(1 - k**2 / 2))  # of an outgoing wave over one cell
+            diagonal = k**2 * np.r_[1, 1 + 1.5 * x, 1] - 2 + 0j
+            diagonal[[0, -1]] += phase
+            factor = splu(sparse.diags([1.0, diagonal, 1.0], [-1, 0, 1], (n + 2, n + 2), "csc"))
+            ends = np.zeros((n + 2, 2), complex)
+            ends[0, 0], ends[-1, 1] = phase - 1 / phase, 1
+            field, adjoint = factor.solve(ends).T
+            sign = 1 - 2 * wanted[i]
+            values[i] = wanted[i] + sign * abs(field[-1]) ** 2
+            jacobian[i] = -3 * sign * k**2 * (field[-1].conj() * adjoint * field).real[1:-1]
+        return values, jacobian
+
+    return Design("Band splitter", simulate, np.full(n, 0.5))
 
 
-def pulse():
-    """Five phases that flip a spin, under errors of the detuning and of each field."""
+def lens(width=40, depth=15, count=3):
+    """A slab that is to focus a plane wave at one point, at each of several frequencies."""
+    margin, gap = 7, 8
+    shape = depth + 2 * margin + gap + 3, width + 2 * margin
+    laplacian = sparse.kronsum(_second_difference(shape[1]), _second_difference(shape[0]))
+    ramps = [np.maximum(margin - np.minimum(np.arange(s), np.arange(s)[::-1]), 0) for s in shape]
+    loss = 2 * ((ramps[0][:, None] / margin) ** 2 + (ramps[1][None, :] / margin) ** 2)
+    slab = np.s_[margin + 2 : margin + 2 + depth, margin:-margin]
+    sources = np.zeros((2, *shape), complex)
+    sources[0, margin, margin:-margin], sources[1, -margin - 1, shape[1] // 2] = 1, 1
 
-    def left_behind(xp, x, t):
-        up, down, detuning = 1 + 0j * t[..., -1], 0j * t[..., -1], t[..., -1]
-        for k in range(5):
-            field = (1 + t[..., 5] + t[..., k] / 4) * xp.exp(1j * x[k])
-            rate = xp.sqrt((1 + t[..., 5] + t[..., k] / 4) ** 2 + detuning**2)
-            cos, sin = xp.cos(np.pi / 2 * rate), -1j * xp.sin(np.pi / 2 * rate) / rate
-            up, down = (
-                cos * up + sin * (detuning * up + field.conj() * down),
-                cos * down + sin * (field * up - detuning * down),
-            )
-        return up
+    def simulate(x):
+        permittivity = 1 + 1j * loss
+        permittivity[slab] += x.reshape(depth, width)
+        values, jacobian = np.zeros(count), np.zeros((count, x.size))
+        for i, k in enumerate(np.linspace(0.5, 0.7, count)):
+            matrix = (laplacian + sparse.diags(k**2 * permittivity.ravel())).tocsc()
+            field, adjoint = splu(matrix).solve(sources.reshape(2, -1).T).T.reshape(2, *shape)
+            focus = 2 * k * np.sum(sources[1] * field)
+            values[i] = -(abs(focus) ** 2)
+            jacobian[i] = 4 * k**3 * (focus.conj() * adjoint * field).real[slab].ravel()
+        return values, jacobian
 
-    limits = np.full(7, 0.15)
-    return Design(
-        "pulse", left_behind, np.array([0, 2.5, 1, 2.7, 0.1]), -limits, limits, 7, 0.15, {}
-    )
+    return Design("Lens", simulate, np.full(width * depth, 0.5))
+
+
+def _plate(side, loads):
+    """The heat equation on a square of cells, cooled along its lower edge."""
+    step, identity = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)), sparse.identity(side)
+    edge = sparse.kron(sparse.eye(1, side), identity)
+    slopes = sparse.vstack([sparse.kron(step, identity), sparse.kron(identity, step), edge]).tocsr()
+    means = sparse.diags(1 / np.asarray(abs(slopes).sum(axis=1)).ravel()) @ abs(slopes)
+    y, x = np.mgrid[:side, :side].reshape(2, -1) / (side - 1)
+    heat = np.column_stack([np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.02) for a, b in loads])
+
+    def factor(density):
+        return splu((slopes.T @ sparse.diags(means @ (0.02 + density)) @ slopes).tocsc())
+
+    return slopes, means, heat / heat.sum(axis=0), factor
+
+
+def heat_sink(side=70):
+    """A plate of limited mass whose hottest of four load cases is to be as cool as can be."""
+    slopes, means, heat, factor = _plate(side, [(0.1, 0.9), (0.9, 0.8), (0.5, 0.95), (0.3, 0.7)])
+
+    def simulate(x):
+        temperature = factor(x).solve(heat)
+        return np.sum(heat * temperature, axis=0), -(means.T @ (slopes @ temperature) ** 2).T
+
+    return Design("Heat sink", simulate, np.full(side**2, 0.3), volume=0.3)
+
+
+def _square_element(poisson=0.3):
+    """The stiffness of a bilinear square in plane stress, by Gauss' rule."""
+    law = np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, (1 - poisson) / 2]]) / (1 - poisson**2)
+    u, v = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])
+    stiffness = np.zeros((8, 8))
+    for a, b in np.column_stack([u, v]) / np.sqrt(3):
+        strain = np.zeros((3, 8))
+        strain[0, ::2] = strain[2, 1::2] = u * (1 + v * b) / 2
+        strain[1, 1::2] = strain[2, ::2] = v * (1 + u * a) / 2
+        stiffness += strain.T @ law @ strain / 4
+    return stiffness
+
+
+def bracket(width=60, height=30, volume=0.4):
+    """A cantilever of least worst compliance under three loads, by SIMP with a density filter."""
+    nodes = np.arange((width + 1) * (height + 1)).reshape(width + 1, height + 1)
+    corners = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[:-1, 1:], nodes[1:, 1:]], axis=-1)
+    freedoms = (2 * corners[..., None] + np.arange(2)).reshape(-1, 8)
+    where = np.repeat(freedoms, 8, axis=1).ravel(), np.tile(freedoms, 8).ravel()
+    loads, held, element = np.zeros((2 * nodes.size, 3)), 2 * (height + 1), _square_element()
+    loaded = nodes[[-1, -1, width // 2], [0, -1, 0]]
+    loads[2 * loaded + 1, [0, 1, 2]] = np.array([-1, 1, -2]) / 10
+    blur = sparse.kron(*(abs(_second_difference(n)) for n in (width, height))).tocsr()
+    blur = sparse.diags(1 / (blur @ np.ones(width * height))) @ blur
+
+    def simulate(x):
+        density, moves = blur @ x, np.zeros_like(loads)
+        matrix = sparse.csc_matrix((np.outer(1e-3 + density**3, element).ravel(), where))
+        moves[held:] = splu(matrix[held:, held:], "MMD_AT_PLUS_A").solve(loads[held:])
+        energy = np.sum(moves[freedoms] * (element @ moves[freedoms]), axis=1)
+        return np.sum(loads * moves, axis=0), -(blur.T @ (3 * density[:, None] ** 2 * energy)).T
+
+    return Design("Bracket", simulate, np.full(width * height, volume), volume)
+
+
+def designs():
+    return [splitter(), lens(), heat_sink(30), heat_sink(70), bracket()]

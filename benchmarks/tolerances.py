@@ -8,7 +8,7 @@ import numpy as np
 
 import minimaxix as mx
 
-from . import designs, rationals, robust_linear
+from . import rationals, robust_designs, robust_linear
 from .tables import duration, print_table, timed
 
 SIZES, SAMPLES, FITS, PEAKS = (5, 15, 50), 1000, range(1000, 1050), 20
@@ -20,7 +20,7 @@ def status(sol):
 
 def print_designs():
     rows = []
-    for design in (designs.ladder(), designs.coating(), designs.pulse()):
+    for design in (robust_designs.ladder(), robust_designs.coating(), robust_designs.pulse()):
         solve = partial(mx.solve, x0=design.x0, absolute=True, **design.options)
         sol, seconds = timed(solve, design.band())
         t = design.samples(np.random.default_rng(0), SAMPLES)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import minimaxix as mx
-from benchmarks import designs, robust_linear
+from benchmarks import robust_designs, robust_linear
 
 SLOPE = np.array([3.0, -1, 2, 0.5, -2.5])
 ONES = np.ones(5)
@@ -87,7 +87,9 @@ def test_robust_linear_problems_agree_with_their_conic_counterparts(kind, size):
     assert sol.success and sol.value == pytest.approx(problem.by_cvxpy(), rel=1e-6)
 
 
-@pytest.mark.parametrize("make", [designs.ladder, *slow(designs.coating, designs.pulse)])
+@pytest.mark.parametrize(
+    "make", [robust_designs.ladder, *slow(robust_designs.coating, robust_designs.pulse)]
+)
 def test_sampling_finds_nothing_worse_in_a_design(make):
     design = make()
     sol = mx.solve(design.band(), design.x0, absolute=True, **design.options)
