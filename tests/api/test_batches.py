@@ -80,6 +80,7 @@ def test_nested_vmap_over_starts_and_args():
     np.testing.assert_allclose(x, [[1, 1, 1], [5, 5, 5]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_constant_starts_in_a_branch_and_side_by_side():
     """XLA moves constants into a native call, and aborts if that leaves a parameter unused."""
     solve = lambda x0, p: mx.solve(lambda x: (x - p * np.array([0, 2])) ** 2, x0).x

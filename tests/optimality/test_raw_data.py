@@ -67,6 +67,7 @@ def test_no_success_where_rounding_hides_the_optimum():
     assert "Centre" in sol.message and "float64" in sol.message
 
 
+@pytest.mark.slow
 def test_no_success_where_float32_terms_cancel_beyond_the_tolerance():
     # On this interval the monomial terms are some 10 000 times the size of their sum.
     t, rng, fits = np.linspace(-4, 1.1, 41, dtype=np.float32), np.random.default_rng(0), []

@@ -214,6 +214,7 @@ def test_total_variation_of_a_long_step():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # at a tolerance of 1e-9
 def test_generated_compositions_agree_with_cvxpy(seed):
     problem = compositions.composition(seed)
     fun, ineq = (f and partial(f, compositions.JAX) for f in (problem.fun, problem.ineq))

@@ -161,6 +161,7 @@ def test_each_feature_under_jit_vmap_and_grad(name):
 
 
 @pytest.mark.parametrize("name", list(KINDS)[1:])
+@pytest.mark.slow
 def test_each_feature_from_several_starts(name):
     given = problem(name, "traced")
     starts = jax.tree.map(lambda x: np.stack([x, x + 0.2]), given.pop("x0"))
@@ -188,6 +189,7 @@ def long_chain(x):
         ({"method": Patient()}, 2 / 20_001),
     ],
 )
+@pytest.mark.slow
 def test_a_model_of_20_000_variables_stays_sparse(options, optimum, capsys):
     sol = mx.solve(long_chain, np.zeros(20_000), absolute=True, verbose=True, **options)
     jax.effects_barrier()
