@@ -20,6 +20,7 @@ NAMES = [
     "sparse",
     "smoothing",
     "black_boxes",
+    "workers",
     "adjoints",
     "derivatives",
     "memory",

@@ -14,7 +14,7 @@ class Status(IntEnum):
         UNBOUNDED: F falls without limit over feasible points.
         NONFINITE: A function or its derivative is NaN or infinite at the start.
         FLAT: The components' derivatives vanish and say nothing about where to go.
-        STOPPED: Ctrl-C, or an exception in a black box, ended the solve.
+        STOPPED: `callback`, `max_time`, Ctrl-C or an exception ended the solve.
     """
 
     CONVERGED = 0
@@ -55,6 +55,8 @@ class Cause(IntEnum):
     EIGENVALUES = 19  # of a general matrix, which meet
     TERM = 20  # a term that searches has a fault, and words it
     POLE = 21
+    CALLBACK = 22
+    MAX_TIME = 23
 
 
 _MESSAGES = {
@@ -134,6 +136,11 @@ _DETAILS = {
 
 # These causes replace the status's own advice, which would mislead.
 _WHOLE_MESSAGES = {
+    Cause.CALLBACK: "The callback stopped the solve, at the best point seen.",
+    Cause.MAX_TIME: (
+        "Stopped at the time limit, at the best point seen. Raise max_time, or resume with"
+        " warm_start."
+    ),
     Cause.BANDWIDTH: (
         "The bandwidth is too small: a second derivative, or a row of a function with more than 32"
         " outputs, couples variables that are further apart. Raise bandwidth, reorder the"

@@ -69,3 +69,29 @@ def test_a_warm_start_with_an_absent_component():
     fun = lambda x, a: jnp.array([(x - a) ** 2, (x + 1) ** 2, -jnp.inf])
     sol = mx.solve(fun, 0.0, args=(2.0,), warm_start=mx.solve(fun, 0.0, args=(1.0,)))
     assert sol.success and sol.value == pytest.approx(1.5**2)
+
+
+SHARED = {
+    "plain": FAMILIES["equality and bounds"],
+    "band": {"fun": mx.over(lambda c, t, p: c - p * t, 0, 1), "x0": 0.0, "absolute": True},
+    "region": {
+        "fun": mx.over(
+            lambda x, t, p: (x - p * t[0]) ** 2, [0, 0], [1, 1], ineq=lambda t: t @ t - 1
+        ),
+        "x0": 0.0,
+    },
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "compile"),
+    [("band", False), ("region", False), pytest.param("plain", True, marks=pytest.mark.slow)],
+)
+def test_a_warm_start_is_neither_traced_nor_compiled_again(kind, compile, caplog):
+    solve = lambda p, **options: mx.solve(**SHARED[kind], args=(p,), compile=compile, **options)
+    with jax.log_compiles():
+        cold, first = solve(1.0, history=True), caplog.text
+        caplog.clear()
+        warm = solve(1.01, history=True, warm_start=cold)
+    assert "solve_plainly" in first and "solve_plainly" not in caplog.text
+    assert warm.success and warm.steps < cold.steps

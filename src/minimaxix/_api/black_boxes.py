@@ -1,9 +1,8 @@
-"""Black boxes at the boundary: their shapes, their arguments, and their errors."""
+"""Black boxes at the boundary: their shapes and their arguments."""
 
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._host import call_host
 from .._host.call import Call, Handle
-from .._terms.black_box import BlackBox, Memo, Simulated, digest
+from .._terms.black_box import BlackBox, Memo, Query, Simulated
 from .._terms.complex import Flags, to_pairs
 from .._tracing.program import Layout
 from .._tracing.rules import is_staging
@@ -49,8 +48,8 @@ class BlackBoxes:
         if isinstance(warm_start, Solution):
             resumed = to_pairs(variables_only(warm_start).x)
             point = resumed if Layout.of(resumed).shapes == variables.shapes else point
-        self._traced, arguments = _split(self._args)
-        self.handle = Call(arguments, is_staging()).handle()
+        self._traced, self._arguments = _split(self._args)
+        self.handle = Call(is_staging()).handle()
         with warnings.catch_warnings(action="ignore"):  # they have been given once
             sides = as_bounds(bounds, variables, start.dtype if is_traced(bounds) else float, start)
         if not is_traced(sides):
@@ -68,63 +67,44 @@ class BlackBoxes:
         call = self.handle.call
         memo = next((memo for memo in call.memos if memo.box is box), None)
         if memo is None:
-            memo = Memo(name, box, self._variables, self._whole, not name.startswith("ineq"))
-            call.memos.append(memo)
+            if box.log is not None and any(memo.box.log == box.log for memo in call.memos):
+                raise ValueError(
+                    f"{name} has the log {box.log}, which another black box of this problem has"
+                    " too. Give each a log of its own."
+                )
+            given = self._variables, self._whole, self._arguments, not name.startswith("ineq")
+            call.memos.append(memo := Memo(name, box, *given))
             call.controls = box.controls or call.controls
-            self._find_output(call, memo, [] if t is None else [_concrete(t, (None, None), [])[0]])
-        assert memo.output is not None
-        if memo.flags and name.startswith("ineq"):
+            self._find_output(
+                call, memo, name, t if t is None else _concrete(t, (None, None), [])[0]
+            )
+        output, flags = memo.checker.output, memo.checker.flags
+        assert output is not None
+        if flags and name.startswith("ineq"):
             raise TypeError(f"{name} returned complex numbers, which have no order. Use np.abs(z).")
-        each = zip(memo.output.shapes, memo.flags or [False] * len(memo.output.shapes), strict=True)
-        pairs = Layout(memo.output.structure, tuple(shape + (2,) * flag for shape, flag in each))
+        each = zip(output.shapes, flags or [False] * len(output.shapes), strict=True)
+        pairs = Layout(output.structure, tuple(shape + (2,) * flag for shape, flag in each))
         static = call.memos.index(memo), pairs, box.jac is not None
-        return Simulated(self.handle, self._traced, None, *static), memo.flags
+        return Simulated(self.handle, self._traced, None, *static), flags
 
-    def _find_output(self, call: Call, memo: Memo, t: list[Any]) -> None:
-        t = [np.array(point, float) for point in t]
-        args = *(point[()] for point in t), *call.arguments(self._given)
+    def _find_output(self, call: Call, memo: Memo, name: str, t: Any) -> None:
+        query, checker = Query.at(self._x, t, self._given), memo.checker
+        args = query.t, self._arguments(self._given)
         inputs = self._variables, tuple(getattr(a, "shape", ()) for a in jax.tree.leaves(args))
         if self._is_guess and inputs in memo.box.outputs:
-            memo.output, memo.flags = memo.box.outputs[inputs]
+            memo.expect(*memo.box.outputs[inputs])
             return
         try:
             with jax.ensure_compile_time_eval():  # it may use JAX itself
-                memo.values(digest([self._x, *t, *self._given]), self._x, args, call.unclaimed)
+                memo.answer(query, call.unclaimed)
         except Exception as error:
             if self._is_guess:
                 error.add_note(
-                    f"Under jit, {memo.name} was called with ones for the traced values, to find"
+                    f"Under jit, {name} was called with ones for the traced values, to find"
                     " the shape of its result. Solve once outside jit to spare it that call."
                 )
             raise
-        memo.box.outputs[inputs] = memo.output, memo.flags
-
-
-def attended(task: Any, inputs: Any, program: Callable[[], T]) -> T:
-    """The result of `program`, unless one of its black boxes raises."""
-    call = task.model.handle and task.model.handle.call
-    if call is None or call.is_staged:
-        return program()
-    if is_traced((task, inputs)):  # JAX's transformations hold for this thread only
-        try:
-            result = program()
-            jax.effects_barrier()
-        except jax.errors.JaxRuntimeError:
-            if call.error is None:
-                raise
-        if call.error is None:
-            return result
-        raise call.error
-    result = call.dispatcher.serve(program)
-    if call.error is None:
-        return result
-    with suppress(AttributeError):
-        call.error.solution = result
-        call.error.add_note(
-            "The best point so far is in this exception's .solution; at a prompt, in"
-            " sys.last_value.solution."
-        )
-    raise call.error
+        memo.box.outputs[inputs] = checker.output, checker.flags
 
 
 def without_derivatives(tree: T) -> T:

@@ -1,23 +1,26 @@
 """The main entry point."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 from .._driver import run
+from .._host.workers import releasing_workers
 from .._methods.protocol import Method
 from .._sensitivity import solve_flat
 from .._tracing.program import Layout
 from .._tracing.rules import is_staging
 from .arrays import is_traced
-from .black_boxes import attended
 from .buffers import safe_for_later, wait_for
 from .cache import compiled, tiered
 from .functions import Functions
 from .solution import Solution
 from .start import read_start
-from .task import Task, as_compile, as_warm_start, prepare
+from .task import Task, as_compile, prepare
+from .warm_start import WarmStart
+from .watching import Watching, attended, interruptible
 
 
+@releasing_workers
 def solve(
     fun: Functions,
     x0: Any,
@@ -34,6 +37,8 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     compile: bool | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    max_time: float | None = None,
 ) -> Solution:
     """Minimise `max(fun(x))` subject to `ineq(x) <= 0`, `eq(x) == 0` and `bounds`.
 
@@ -64,9 +69,14 @@ def solve(
         compile: How a plain call on a CPU runs. `True` compiles first, which takes seconds.
             `False` runs the same program in NumPy. By default it starts in NumPy, and compiles once
             the work pays for that. Under `jit`, `vmap` or `grad`, and on a GPU, it has no effect.
+        callback: Called after each step with a record that has `x`, `value`, `violation` and
+            `steps`. A true result or `StopIteration` ends the solve as `STOPPED`.
+        max_time: Seconds from this call, after which the solve ends as `STOPPED`. Neither of these
+            two works under `jit`, `vmap` or `grad`.
 
     Returns:
-        The solution, or after a failure the best point seen. Check its `success`.
+        The solution, or after a failure the best point seen. Check its `success`. Ctrl-C raises
+        `KeyboardInterrupt` as usual, with the best point as its `.solution`.
 
     Examples:
         >>> import jax.numpy as jnp, minimaxix as mx
@@ -74,6 +84,7 @@ def solve(
         >>> bool(sol.success), round(float(sol.x), 3), round(float(sol.value), 3)
         (True, 1.0, 1.0)
     """
+    watching = Watching.of(callback, max_time)
     start, compile = read_start("x0", x0), as_compile(compile)
     task = prepare(
         fun,
@@ -92,14 +103,17 @@ def solve(
         history=history,
         verbose=verbose,
     )
+    is_plain = not (is_traced((task, start.point, warm_start)) or is_staging())
+    task, warm = watching.reporting(task, start, is_plain), None
     if warm_start is not None:
-        warm_start = as_warm_start(warm_start, task)
-    inputs = safe_for_later((task, start.point, warm_start))
-    if is_traced(inputs) or is_staging():
-        solver = compiled(_solve, task)
-    else:
-        solver = partial(tiered(solve_plainly, task), compile=compile)
+        warm = WarmStart.of(warm_start, task.model, is_plain)
     try:
+        if is_plain:
+            task = interruptible(task, start.point)
+            inputs = task, start.point, warm or WarmStart.none(task.model)
+            solver = tiered(solve_plainly, task).ready(inputs, compile)
+        else:
+            solver, inputs = compiled(_solve, task), safe_for_later((task, start.point, warm))
         solution = attended(task, inputs, lambda: start.completed(solver(*inputs)))
     except NotImplementedError as error:
         error.add_note(
@@ -112,12 +126,12 @@ def solve(
     return solution
 
 
-def solve_plainly(task: Task, x0: Any, warm_start: Solution | None) -> Solution:
+def solve_plainly(task: Task, x0: Any, warm_start: WarmStart | None) -> Solution:
     """`_solve` without its rules for `vmap` and `grad`, which take time to trace."""
     problem, x = task.problem(x0, warm_start)
     return task.solution(run(task.settings, problem.hoisted(), x, task.max_steps))
 
 
-def _solve(task: Task, x0: Any, warm_start: Solution | None) -> Solution:
+def _solve(task: Task, x0: Any, warm_start: WarmStart | None) -> Solution:
     problem, x = task.problem(x0, warm_start)
     return task.solution(solve_flat(task.settings, problem, x, task.max_steps))

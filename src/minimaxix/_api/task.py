@@ -19,7 +19,7 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem, typical_sizes
 from .._optimality.measures import smallest_slack
 from .._status import Status
-from .._terms.complex import from_pairs, to_pairs
+from .._terms.complex import from_pairs
 from .._terms.cones import FUN
 from .._terms.term import Searched
 from .._tracing.program import Layout, flatten
@@ -27,10 +27,10 @@ from .._tracing.rules import is_staging
 from .arrays import is_traced
 from .black_boxes import BlackBoxes, has_black_box, without_derivatives
 from .bounds import as_bounds
-from .modules import variables_only
 from .solution import HAD_ABSOLUTE, History, Multipliers, Solution
 from .start import Start
 from .terms import Form, Reader, cones_for
+from .warm_start import WarmStart
 
 # Terms that search take several solves, and so do hard kinks. Each gets this many times the steps.
 _MORE_STEPS = 4
@@ -46,19 +46,11 @@ class Task:
     model: Problem
     max_steps: Any
 
-    def problem(self, x0: Any, warm_start: Solution | None = None) -> tuple[Problem, Array]:
+    def problem(self, x0: Any, warm_start: WarmStart | None = None) -> tuple[Problem, Array]:
         """The flat problem and the flat start."""
-        problem, dtype = self.model, self.model.dtype
-        x = flatten(x0, dtype)
-        problem = replace(problem, typical=typical_sizes(x), start=x, live=np.True_)
-        if warm_start is None:
-            return problem.begun(x), x
-        resumed, old = flatten(warm_start.x, dtype), warm_start.multipliers
-        leaves = iter(jax.tree.leaves((old.components, old.ineq, old.eq)))
-        signed = (t.flatten([next(leaves) for _ in t.layout.shapes], dtype) for t in problem.terms)
-        problem = replace(problem, warm_multipliers=problem.cones.unfolded(problem.by_part(signed)))
-        x = jnp.where(jnp.all(jnp.isfinite(resumed)), resumed, x)
-        return problem.begun(x, warm_start._bands), x
+        x = flatten(x0, self.model.dtype)
+        problem = replace(self.model, typical=typical_sizes(x), start=x, live=np.True_)
+        return (problem.begun(x), x) if warm_start is None else warm_start.applied(problem, x)
 
     def solution(self, outcome: Outcome) -> Solution:
         problem = self.model.with_states(outcome.states)
@@ -161,7 +153,7 @@ def prepare(
     chosen = QuasiNewton() if is_first_order and method is None else chosen
     is_hosted = isinstance(chosen, QuasiNewton)
     if is_hosted and not (problem.handle or is_staging() or is_traced(problem)):
-        handle = Call(lambda traced: (), False).handle()  # so that Ctrl-C keeps the best point
+        handle = Call(is_staged=False).handle()  # so that Ctrl-C keeps the best point
         problem = replace(problem, handle=handle)
     problem = chosen._prepared(problem)
     chosen.check(problem)
@@ -172,29 +164,6 @@ def prepare(
     settings = Settings(chosen, length, bool(verbose), has_hard_kinks)
     task = Task(settings, forms, problem, limit)
     return without_derivatives(task) if is_first_order else task
-
-
-def as_warm_start(warm_start: Any, task: Task) -> Solution:
-    if not isinstance(warm_start, Solution):
-        raise TypeError(
-            f"warm_start must be the Solution of an earlier solve, not {type(warm_start).__name__}."
-            " To start from a point, pass it as x0."
-        )
-    warm_start = to_pairs(variables_only(warm_start))
-    old = warm_start.multipliers
-    given = {"x0": warm_start.x, "fun": old.components, "ineq": old.ineq, "eq": old.eq}
-    of_groups = (sum((term.layout.shapes for term in group), ()) for group in task.model.groups)
-    for (name, tree), wanted in zip(
-        given.items(), [task.model.variables.shapes, *of_groups], strict=True
-    ):
-        if (shapes := Layout.of(tree).shapes) != wanted:
-            raise ValueError(
-                f"warm_start comes from a batch or another problem: its {name} has the shapes"
-                f" {shapes}, not {wanted}. To reuse the point alone, pass its x as x0."
-            )
-    if len(warm_start._bands) != len(task.model.searched):
-        raise ValueError("warm_start has other bands. To reuse the point alone, pass its x as x0.")
-    return warm_start
 
 
 def as_compile(compile: Any) -> bool | None:

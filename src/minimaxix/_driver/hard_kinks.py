@@ -37,23 +37,18 @@ class _Carry(NamedTuple):
 
 
 def solve_finite(
-    settings: Settings,
-    problem: Problem,
-    x0: Array,
-    account: Account,
-    last_step: Array,
-    is_cold: Array | None = None,
+    settings: Settings, problem: Problem, x0: Array, account: Account, last_step: Array
 ) -> Outcome:
-    """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
+    """Go on from `account`, until `last_step` at most."""
     if not settings.has_hard_kinks:
-        return follow_leads(settings, problem, x0, account, last_step, is_cold)
+        return follow_leads(settings, problem, x0, account, last_step)
     x0, usual = problem.clip(x0), jnp.int32(settings.method.default_max_steps(problem.dtype))
     usual = jnp.maximum(usual, (last_step - account.steps) // _SHARE)
 
     @jax.jit  # its shapes and its use share one trace
     def by_method(x: Array, account: Account, steps: Array) -> Outcome:
         end = account.steps + jnp.minimum(steps, last_step - account.steps)
-        return follow_leads(settings, problem, x, account, end, is_cold)
+        return follow_leads(settings, problem, x, account, end)
 
     def one_turn(old: _Carry) -> _Carry:
         is_first, was_cut_off = old.turn == 0, old.kept.status == Status.MAX_STEPS
@@ -98,7 +93,8 @@ def _by_nonsmooth_method(
         return number + 1, lowest, found.account, found.ending.status
 
     first = jnp.int32(0), _candidate(problem, stopped), stopped.account, stopped.status
-    goes_on = lambda last: live & (last[0] < len(_ATTEMPTS)) & (last[3] != Status.UNBOUNDED)
+    is_over = lambda status: (status == Status.UNBOUNDED) | (status == Status.STOPPED)
+    goes_on = lambda last: live & (last[0] < len(_ATTEMPTS)) & ~is_over(last[3])
     return lax.while_loop(goes_on, attempt, first)[1:]
 
 
@@ -107,10 +103,9 @@ def _concluded(problem: Problem, old: _Carry, new: Outcome) -> Outcome:
     point, lowest = new.point, old.lowest
     accuracy = jnp.where(new.status == Status.CONVERGED, problem.tol * point.scale, 0)
     is_lower = is_better(_candidate(problem, new)._replace(value=point.value - accuracy), lowest)
-    is_lower |= new.status == Status.STOPPED
     given: dict[str, Any] = {"x": lowest.x, "value": lowest.value, "violation": lowest.violation}
     given |= {"rows": problem.rows(lowest.x), "error": lowest.error, "is_optimal": False}
-    is_open = ~is_lower | _has_given_up(new)
+    is_open = (~is_lower & (new.status != Status.STOPPED)) | _has_given_up(new)
     is_infeasible = (new.status == Status.INFEASIBLE) & ~lowest.is_feasible
     status = first_of({Status.INFEASIBLE: is_infeasible}, old.status)
     has_gained = (

@@ -28,20 +28,13 @@ class _Carry(NamedTuple):
 
 
 def follow_leads(
-    settings: Settings,
-    problem: Problem,
-    x0: Array,
-    account: Account,
-    last_step: Array,
-    is_cold: Array | None = None,
+    settings: Settings, problem: Problem, x0: Array, account: Account, last_step: Array
 ) -> Outcome:
-    """Go on from `account`, until `last_step` at most. If `is_cold`, ignore warm multipliers."""
+    """Go on from `account`, until `last_step` at most."""
     x0, method = problem.clip(x0), with_continuation(settings.method, problem)
     run = first_run(settings, method, problem, x0, account, last_step)
-    first, follow = (
-        _Carry(unbegun(run, problem, x0, account), x0),
-        partial(_follow, run, problem, is_cold),
-    )
+    first = _Carry(unbegun(run, problem, x0, account), x0)
+    follow = partial(_follow, run, problem)
     last = lax.while_loop(_goes_on, follow, first) if run.verdict.takes_any_point else follow(first)
     point, ending, progress, account = last.kept
     point, status, cause = run.verdict.conclude(problem, point, ending)
@@ -77,12 +70,12 @@ def _goes_on(carry: _Carry) -> Array:
     return (carry.kept.ending.status == RUNNING) | ~jnp.isnan(carry.next_start[0])
 
 
-def _follow(run: Run, problem: Problem, is_cold: Array | None, carry: _Carry) -> _Carry:
+def _follow(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     (old, x), method = carry, run.method
     is_first = old.ending.status == RUNNING
-    given = lambda: method.init(problem, x)
-    cold = lambda: method.init(replace(problem, warm_multipliers=None), x)
-    state = given() if is_cold is None else lax.cond(is_cold | ~is_first, cold, given)
+    if problem.is_cold is not None:  # the earlier multipliers belong to the first start
+        problem = replace(problem, is_cold=problem.is_cold | ~is_first)
+    state = method._first_state(problem, x)
     is_resumed = ~is_first & jnp.all(x == old.point.x)
     bar = _at_most(problem, old.point) - problem.tol * jnp.abs(old.point.value)
     run = run._replace(is_resumed=is_resumed, bar=jnp.where(is_resumed, jnp.nan, bar))
@@ -104,12 +97,14 @@ def _chosen(run: Run, problem: Problem, old: Descent, new: Descent) -> _Carry:
     lead = jnp.sum(jnp.where(is_next, point.leads, 0), axis=0)
     has_lead, is_late = jnp.any(is_left), new.account.steps >= run.last_step
     is_cut_off = is_late & (has_lead | (status == Status.MAX_STEPS))
-    status = first_of({Status.MAX_STEPS: is_cut_off}, ending.status)
+    is_stopped = status == Status.STOPPED
+    status = first_of({Status.STOPPED: is_stopped, Status.MAX_STEPS: is_cut_off}, ending.status)
     point = point._replace(leads=jnp.where(is_next, jnp.nan, point.leads))
     kept = Descent(point, ending._replace(status=status), progress, new.account)
     # A descent that was broken off for a lead which came to nothing goes on where it was.
     resumption = jnp.where(status == Status.MAX_STEPS, point.x, jnp.nan)
-    return _Carry(kept, jnp.where(is_late, jnp.nan, jnp.where(has_lead, lead, resumption)))
+    next_start = jnp.where(has_lead, lead, resumption)
+    return _Carry(kept, jnp.where(is_late | is_stopped, jnp.nan, next_start))
 
 
 def _at_most(problem: Problem, point: Assessment) -> Array:

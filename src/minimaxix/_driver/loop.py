@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._host.call import News
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
 from .._linalg import staging
@@ -106,7 +107,20 @@ def _advance(run: Run, problem: Problem, carry: _Carry) -> _Carry:
         row = steps - run.first_step, point.value, point.violation, point.error
         print_step(problem.live, *row, *run.method._system(problem))
     trail = trail and trail.recorded(steps, point)
-    return carry._replace(account=Account(steps, evaluations + spent, trail))
+    carry = carry._replace(account=Account(steps, evaluations + spent, trail))
+    return carry if problem.watch is None else _watched(run, problem, carry)
+
+
+@staging.inlined
+def _watched(run: Run, problem: Problem, carry: _Carry) -> _Carry:
+    """Tell the watch about the step, and stop if it says so."""
+    assert problem.watch is not None
+    (steps, evaluations, _), may_stop = carry.account, carry.status != Status.NONFINITE
+    is_new = problem.live & may_stop & ((steps > run.start_step) | (steps == 0))
+    news = News(steps, *carry.latest[:4], evaluations[0], is_new)
+    stops = problem.watch.says_stop(news) & may_stop
+    status = jnp.where(stops, jnp.int32(Status.STOPPED), carry.status)
+    return carry._replace(status=status, is_promising=carry.is_promising & ~stops)
 
 
 @staging.inlined
@@ -164,7 +178,9 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
         limit = _limit(problem, seen.x, run.negligible)
         seen = seen._replace(x=jnp.where(has_failed | carry.is_promising, seen.x, limit))
     # A method whose points keep seeming optimal, and are not, crawls along a valley.
-    is_stuck = has_failed | (carry.is_promising & carry.was_refused)
+    is_stuck = (has_failed & (carry.status != Status.STOPPED)) | (
+        carry.is_promising & carry.was_refused
+    )
     # After as many steps as a lead is given, a thorough look adds little to the cost.
     is_long = carry.account.steps > run.start_step + _LEAD_PATIENCE * run.method.patience
     is_thorough = is_stuck | (is_long & carry.is_promising & run.verdict.takes_any_point)
@@ -181,6 +197,7 @@ def _decided(run: Run, problem: Problem, judged: _Judged, is_stuck: Array) -> _J
         seen.error <= jnp.sqrt(tol),
         point.value <= seen.value + tol * point.scale,
     )
+    is_optimal &= carry.status != Status.STOPPED
     point = point._replace(
         multipliers=jnp.where(is_optimal, point.multipliers, seen.multipliers),
         error=jnp.where(is_optimal, point.error, jnp.maximum(seen.error, jnp.fmin(point.error, 1))),

@@ -40,7 +40,7 @@ class Phase(IntEnum):
 class Traits(NamedTuple):
     """What is fixed about a solve."""
 
-    starts_cold: bool = True
+    starts_cold: Array | bool = True
     needs_models: bool = False  # whether a term does
     has_guards: bool = False
 
@@ -86,7 +86,7 @@ class Plan(NamedTuple):
         return Advice(is_newton, self.is_modelled, self.idle == 0, has_ended, is_converged)
 
 
-def first_plan(x: Array, is_warm: bool) -> Plan:
+def first_plan(x: Array, is_warm: Array | bool) -> Plan:
     unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
     point = Candidate(x, unknown, unknown, unknown, no)
     task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)

@@ -36,14 +36,22 @@ class _Carry(NamedTuple):
 
 def run(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
     """Solve a problem. Unless a term searches, one finite solve does that."""
-    account = Account.opened(settings, x0)
-    if not problem.searched:
-        return solve_finite(settings, problem, x0, account, max_steps)
+    solve = _in_rounds if problem.searched else solve_finite
+    outcome = solve(settings, problem, x0, Account.opened(settings, x0), max_steps)
+    if problem.watch is None:
+        return outcome
+    cause = problem.watch.cause(outcome.status)
+    return outcome._replace(cause=jnp.where(outcome.status == Status.STOPPED, cause, outcome.cause))
+
+
+def _in_rounds(
+    settings: Settings, problem: Problem, x0: Array, account: Account, max_steps: Array
+) -> Outcome:
     solve, warm = _finite_solver(settings, problem, max_steps), problem.warm_multipliers
 
-    plan = first_plan(problem.clip(x0), warm is not None)
+    plan = first_plan(problem.clip(x0), problem.is_warm)
     has_guards = bool(jax.eval_shape(partial(_guards, settings, problem), plan))
-    traits = Traits(warm is None, any(t.needs_models for t in problem.searched), has_guards)
+    traits = Traits(~problem.is_warm, any(t.needs_models for t in problem.searched), has_guards)
 
     def one_round(old: _Carry) -> _Carry:
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)
@@ -81,18 +89,12 @@ def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> An
 
     @jax.jit
     def solve(plan: Plan, states: list[Any], multipliers: Array, account: Account) -> Any:
-        now = problem.with_states(states)
+        now, is_cold = problem.with_states(states), plan.phase == Phase.SOLVE_COLD
         finite = now.with_terms(t.fused(t) if isinstance(t, Searched) else t for t in now.terms)
-        finite = replace(finite, warm_multipliers=multipliers)
+        finite = replace(finite, warm_multipliers=multipliers, is_cold=is_cold)
         steps = jnp.maximum(max_steps // _SHARE_OF_STEPS, _FEWEST_STEPS)
         last_step = account.steps + jnp.minimum(steps, max_steps - account.steps)
-        given = (
-            _guarded(finite, _guards(settings, now, plan)),
-            plan.x,
-            account,
-            last_step,
-            plan.phase == Phase.SOLVE_COLD,
-        )
+        given = _guarded(finite, _guards(settings, now, plan)), plan.x, account, last_step
         blank = jax.tree.map(jnp.zeros_like, run_loop.eval_shape(*given))
         outcome = lax.cond(plan.solves, lambda: run_loop(*given), lambda: blank)
         x = jnp.where(plan.solves, outcome.point.x, plan.x)

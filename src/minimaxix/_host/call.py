@@ -1,16 +1,20 @@
 """What one call of the solver keeps in Python, and how a compiled loop finds it."""
 
 import itertools
+import math
+import time
 from collections import Counter
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 from weakref import WeakValueDictionary, finalize
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._status import Cause
 from .callbacks import Floats, call_host
 from .threads import Dispatcher
 
@@ -29,7 +33,6 @@ class Controls:
         typical: For each variable, the size below which it counts as zero.
         least: The shortest step.
         most: The longest step.
-        observe: Called with each iterate's number, x, violation and error. It may raise `Stop`.
     """
 
     central: bool = False
@@ -37,7 +40,6 @@ class Controls:
     typical: Floats | None = None
     least: float = 0
     most: float = np.inf
-    observe: Callable[[int, Floats, float, float], None] | None = None
 
     def on(self, free: Any) -> "Controls":
         """The same for the `free` variables alone."""
@@ -45,36 +47,90 @@ class Controls:
         return replace(self, relative=chosen(self.relative), typical=chosen(self.typical))
 
 
+class News(NamedTuple):
+    """The point after a step, or at the start."""
+
+    steps: Any
+    x: Any
+    value: Any
+    violation: Any
+    error: Any
+    evaluations: Any  # of the values, so far
+    is_new: Any  # false where a method only begins anew, or the solve has ended
+
+
+@dataclass
+class Halt:
+    """What ends every solve of a call from outside.
+
+    Attributes:
+        error: What has been raised, by a black box, the callback or Ctrl-C.
+        deadline: On the clock `time.monotonic`.
+    """
+
+    error: BaseException | None = None
+    cause: Cause = Cause.NONE
+    deadline: float = math.inf
+
+    def fail(self, error: BaseException) -> None:
+        self.error = error if self.error is None else self.error
+
+    def is_over(self) -> bool:
+        if self.error is None and not self.cause and time.monotonic() >= self.deadline:
+            self.cause = Cause.MAX_TIME
+        return self.error is not None or bool(self.cause)
+
+
 class Call:
     """All that stays outside the compiled program, which therefore serves any black box.
 
     Attributes:
-        arguments: Gives `args`, from the values of its traced leaves.
         is_staged: Whether it is under `jit`, and so may run at any time, and more than once.
         memos: One for each black box.
-        error: What a black box has raised. It ends every solve of this call.
         unclaimed: The calls of black boxes that no solve has counted yet.
+        listener: Gets the `News` of each step, and says whether to stop.
     """
 
     _numbers = itertools.count(1)
     live: ClassVar["WeakValueDictionary[int, Call]"] = WeakValueDictionary()
 
-    def __init__(self, arguments: Callable[[list[Any]], tuple[Any, ...]], is_staged: bool):
-        self.arguments, self.is_staged, self.controls = arguments, is_staged, Controls()
+    def __init__(self, is_staged: bool):
+        self.is_staged, self.controls, self.halt = is_staged, Controls(), Halt()
         self.memos: list[Any] = []
         self.unclaimed: Counter[Any] = Counter()
-        self.error: BaseException | None = None
-        self.dispatcher = Dispatcher(self.fail)
-        ticket = np.array(next(self._numbers), np.int32)
-        self.live[int(ticket)], self._ticket = self, ticket
+        self.listener: Callable[[News], Any] | None = None
+        self.dispatcher = Dispatcher(self.halt.fail)
+        self._register()
 
     def handle(self) -> "Handle":
         ticket = self._ticket.copy()
         finalize(ticket, lambda call: None, self)  # the call lives as long as a task holds this
         return Handle(ticket, self if self.is_staged else None)
 
-    def fail(self, error: BaseException) -> None:
-        self.error = self.error or error
+    def sibling(self) -> "Call":
+        """For another start, which remembers and counts by itself, and stops with this one."""
+        new = copy(self)
+        new.memos, new.unclaimed = [memo.emptied() for memo in self.memos], Counter()
+        new._register()
+        return new
+
+    def hear(self, news: News) -> bool:
+        """Whether to stop after this step."""
+
+        def tell() -> None:
+            if self.listener is None or self.halt.error is not None or self.halt.cause:
+                return
+            try:
+                stops = bool(self.listener(news))
+            except StopIteration:
+                stops = True
+            except BaseException as error:  # XLA would turn it into text
+                return self.halt.fail(error)
+            self.halt.cause = Cause.CALLBACK if stops else self.halt.cause
+
+        if self.listener is not None and news.is_new:
+            self.dispatcher.do(tell)
+        return self.halt.is_over()
 
     def claim(self) -> "Tally":
         """What one run of a method starts with."""
@@ -83,7 +139,12 @@ class Call:
 
     def tally(self, calls: Counter[Any]) -> "Tally":
         # Under jit, the state of a simulator may have changed since the last run.
-        return Tally([m.emptied() for m in self.memos] if self.is_staged else self.memos, calls)
+        memos = [memo.emptied() for memo in self.memos] if self.is_staged else self.memos
+        return Tally(memos, calls, self.halt)
+
+    def _register(self) -> None:
+        self._ticket = np.array(next(self._numbers), np.int32)
+        self.live[int(self._ticket)] = self
 
 
 @dataclass(frozen=True)
@@ -92,6 +153,20 @@ class Tally:
 
     memos: list[Any]
     calls: Counter[Any]
+    halt: Halt
+
+    @property
+    def fetches(self) -> bool:
+        """Whether any black box has workers."""
+        return any(memo.fetches for memo in self.memos)
+
+    def answer(self, number: int, query: Any) -> Any:
+        return self.memos[number].answer(query, self.calls, self.halt)
+
+    def fetch(self, queries: list[tuple[int, Any]]) -> None:
+        """Wait for the workers. Other threads may meanwhile go on with other starts."""
+        for number, memo in enumerate(self.memos):
+            memo.fetch([query for owner, query in queries if owner == number], self.halt)
 
     def evaluations(self) -> list[int]:
         """The calls of the black box that had most, if there is one."""
@@ -116,7 +191,7 @@ class Handle:
         """Whether the call has been stopped, and its uncounted evaluations, after `after`."""
 
         def answer(handle: Handle, _: Any) -> tuple[bool, Any]:
-            return handle.call.error is not None, np.array(handle.call.claim().evaluations())
+            return handle.call.halt.is_over(), np.array(handle.call.claim().evaluations())
 
         shapes = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((3,), np.int32)
         return call_host(answer, shapes, self, after)

@@ -4,12 +4,12 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import jax
 
-_POLL = 0.1  # seconds; on Windows, only a timed wait hears Ctrl-C
+POLL = 0.1  # seconds; on Windows, only a timed wait hears Ctrl-C
 # JAX's context managers hold for one thread. These change results, or what is compiled.
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
@@ -65,16 +65,21 @@ class Dispatcher:
             _settle(outcome, run)
             jobs.put(None)
 
-        threading.Thread(target=work, name="minimaxix", daemon=True).start()
         current = None
+
+        def do_jobs() -> None:
+            nonlocal current
+            while not outcome.done():
+                with suppress(queue.Empty):
+                    if current is None or current[1].done():
+                        current = jobs.get(timeout=POLL)
+                    if current is not None:
+                        _settle(current[1], current[0], Exception)
+
+        threading.Thread(target=work, name="minimaxix", daemon=True).start()
         while not outcome.done():
             try:
-                if current is None or current[1].done():
-                    current = jobs.get(timeout=_POLL)
-                if current is not None:
-                    _settle(current[1], current[0], Exception)
-            except queue.Empty:
-                continue
+                do_jobs()
             except BaseException as interrupt:  # the job in hand is done again, now without work
                 self._on_interrupt(interrupt)
         self._jobs = None

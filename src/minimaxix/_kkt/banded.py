@@ -26,6 +26,7 @@ class Banded:
     order: np.ndarray | None = None
 
     name: ClassVar[str] = "banded"
+    is_on_host: ClassVar[bool] = False
 
     @classmethod
     def plan(cls, patterns: Patterns) -> Self:

@@ -42,6 +42,10 @@ class Declared:
 
     bandwidth: int
 
+    @property
+    def is_on_host(self) -> bool:
+        return Banded.is_on_host
+
     def describe(self) -> tuple[str, str]:
         return Banded.name, ""
 

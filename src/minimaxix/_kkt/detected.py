@@ -50,6 +50,10 @@ class Detected:
     colours: np.ndarray
     factoriser: Factoriser
 
+    @property
+    def is_on_host(self) -> bool:
+        return self.factoriser.is_on_host
+
     def describe(self) -> tuple[str, str]:
         counts = self._n_colours, self.patterns.dense_rows.size, self.patterns.border.size
         details = "colours: {}, dense rows: {}, dense variables: {}".format(*counts)

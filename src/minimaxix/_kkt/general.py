@@ -120,6 +120,7 @@ class General:
     """A `Factoriser`. The dense rows R of B + R'R fill nothing."""
 
     name: ClassVar[str] = "sparse"
+    is_on_host: ClassVar[bool] = True
 
     @classmethod
     def plan(cls, patterns: Patterns) -> Self | None:

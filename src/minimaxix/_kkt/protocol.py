@@ -107,6 +107,7 @@ class Factoriser(Protocol):
     """A plan to factor the matrices of one pattern. `choice.FACTORISERS` lists the kinds."""
 
     name: ClassVar[str]
+    is_on_host: ClassVar[bool]  # whether it calls back to Python
 
     @classmethod
     def plan(cls, patterns: Patterns) -> Self | None:

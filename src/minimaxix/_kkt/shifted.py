@@ -33,6 +33,10 @@ class Shifted:
 
     whole: Detected
 
+    @property
+    def is_on_host(self) -> bool:
+        return self.whole.is_on_host
+
     def describe(self) -> tuple[str, str]:
         return self.whole.describe()
 

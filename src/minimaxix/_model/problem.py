@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._host.call import Handle
+from .._host.watch import Watch
 from .._linalg import staging
 from .._linalg.products import finite, identity
 from .._linalg.stacks import cut, join
@@ -45,9 +46,11 @@ class Problem:
         typical: For each variable, its size at the start, kept near 1. It guides the methods.
         start: The x0 that the user gave, even for a warm start.
         warm_multipliers: The multipliers of an earlier solve to resume from, or `None`.
+        is_cold: Unless `None`, whether to ignore those. So one program serves both kinds of start.
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
         handle: The Python side of this call, if it has one.
+        watch: What can stop it from outside, if anything.
         structure: The plan of a sparse KKT system, if the method has made one.
         working_counts: How many components and inequalities its working set holds; 0 for all.
     """
@@ -61,8 +64,10 @@ class Problem:
     typical: Any = None
     start: Any = None
     warm_multipliers: Array | None = None
+    is_cold: Any = None
     live: Any = None
     handle: Handle | None = None
+    watch: Watch | None = None
     structure: Any = field(default=None, metadata={"static": True})
     working_counts: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
 
@@ -98,6 +103,13 @@ class Problem:
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def is_warm(self) -> Any:
+        """Whether `warm_multipliers` count."""
+        if self.warm_multipliers is None or self.is_cold is None:
+            return np.bool_(self.warm_multipliers is not None)
+        return ~self.is_cold
 
     @property
     def has_bounds(self) -> bool:
@@ -179,9 +191,9 @@ class Problem:
         put: Any = lambda term: replace(term, state=next(new))
         return self.with_terms(put(t) if isinstance(t, Searched) else t for t in self.terms)
 
-    def begun(self, x: Array, records: Iterable[Any] = ()) -> "Problem":
-        """Ready for a solve from x. A warm start has the `records` of the terms that search."""
-        each = iter(records)
+    def begun(self, x: Array, earlier: Iterable[Any] = ()) -> "Problem":
+        """Ready for a solve from x. A warm start has what the terms that search had `earlier`."""
+        each = iter(earlier)
         return self.with_states(t.begun(next(each, None), self.clip(x)) for t in self.searched)
 
     def hoisted(self) -> "Problem":

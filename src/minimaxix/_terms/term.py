@@ -123,6 +123,10 @@ class Term(ABC):
     def host_jacobian(self, x: Floats, tally: Tally) -> Floats:
         raise NotImplementedError
 
+    def host_queries(self, x: Floats, for_jacobian: bool) -> list[tuple[int, Any]]:
+        """What either of those two will ask of the tally, which can fetch it all at once."""
+        raise NotImplementedError
+
     # A term with kinks that can be rounded off.
 
     @property
@@ -230,6 +234,9 @@ class Wrapper(Term):
     def is_on_host(self) -> bool:
         return self.inner.is_on_host
 
+    def host_queries(self, x: Floats, for_jacobian: bool) -> list[tuple[int, Any]]:
+        return self.inner.host_queries(x, for_jacobian)
+
     @property
     def is_softenable(self) -> bool:
         return self.inner.is_softenable
@@ -292,8 +299,12 @@ class Searched(Term):
         return False
 
     @abstractmethod
-    def begun(self, record: Any, x: Array) -> Any:
-        """Its first state at the start x, from the `record` of an earlier solve or `None`."""
+    def earlier(self, record: Any) -> Any:
+        """What `begun` needs of an earlier solve's `record`; for `None`, blank arrays like that."""
+
+    @abstractmethod
+    def begun(self, earlier: Any, x: Array) -> Any:
+        """Its first state at the start x. `earlier` is `None` if no solve can be warm."""
 
     def guard(self, x: Array, is_on: Array) -> Term | None:
         """Inequalities that keep a solve from x out of trouble. They are idle unless `is_on`."""

@@ -4,7 +4,7 @@ They keep MATLAB's argument order, conventions and field names. They compute in 
 JAX's default is, and return NumPy arrays. For `jit`, `vmap` and `grad`, use `solve`.
 """
 
-from ._ordinary import OptimValues
+from ._observer import OptimValues
 from ._results import GoalResult, Lambda, MinimaxResult, Output
 from ._solvers import fgoalattain, fminimax
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,7 +53,11 @@ class Model:
         """The same for numbers, with nothing compiled."""
         if self.sources is not None:
             return np.array(self.sources[0].values(np.array(x)))
-        return np.array(Tiered(lambda x: self.objectives(x))(x, compile=False))
+        return np.array(self._tiered(x, compile=False))
+
+    @cached_property
+    def _tiered(self) -> Tiered:
+        return Tiered(lambda x: self.objectives(x))
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         binding = np.isfinite(self.b)
@@ -84,7 +89,7 @@ def _without_gradients(function: Any, count: int) -> Any:
 
 
 def read_model(fun: Any, x0: Any, linear: Any, nonlcon: Any, given: Any, count_name: str) -> Model:
-    """The functions are traced if they all can be, and if nothing has to watch the steps."""
+    """The functions are traced if they all can be."""
     if (x0 := as_floats("x0", x0)).size == 0:
         raise ValueError("x0 is empty. Give a number, a vector or a matrix.")
     options = read_options(given, count_name, x0.size)
@@ -97,13 +102,13 @@ def read_model(fun: Any, x0: Any, linear: Any, nonlcon: Any, given: Any, count_n
     pair = _without_gradients(nonlcon, 2) if options.nonlcon_has_gradients else nonlcon
     shapes = _trace("fun", _objectives, plain, x0)
     pair_traces = nonlcon is None or _trace("nonlcon", _constraints, pair, x0) is not None
-    if shapes is not None and pair_traces and not options.output_functions:
+    if shapes is not None and pair_traces:
         return Model(options, plain, pair, x0, shapes[0], *matrices, *bounds)
 
     def source(function: Any, parts: Any, has_gradients: bool, traces: bool) -> Source:
         gradients = "supplied" if has_gradients else "jax" if traces else None
         limit = options.max_evaluations if function is fun else math.inf
-        found = Source(function, parts, x0.shape, gradients, limit)
+        found = Source(function, parts, x0.shape, gradients, limit, options.workers)
         start = x0.ravel("F")
         found.values(np.clip(start, *bounds) if np.all(bounds[0] <= bounds[1]) else start)
         return found

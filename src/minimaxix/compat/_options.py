@@ -34,7 +34,7 @@ _MOST = 2**31 - 1  # stands for MATLAB's Inf
 _IGNORED = """
     Algorithm CheckGradients DerivativeCheck Diagnostics FunctionTolerance FunValCheck Hessian
     LargeScale MaxSQPIter MeritFunction NoStopIfFlatInfeas PhaseOneTotalScaling RelLineSrchBnd
-    RelLineSrchBndDuration StepTolerance TolConSQP TolX UseParallel
+    RelLineSrchBndDuration StepTolerance TolConSQP TolX
     """.split()  # noqa: SIM905
 _PLOTS = ("PlotFcn", "PlotFcns")
 _HISTORY = "mx.solve(..., history=True) records each step for mx.plot"
@@ -55,6 +55,8 @@ class Options:
     nonlcon_has_gradients: bool
     output_functions: tuple[Any, ...]
     controls: Controls
+    max_time: float
+    workers: Any
 
     @property
     def max_steps(self) -> int:
@@ -81,6 +83,8 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
         "DiffMinChange": 0,
         "DiffMaxChange": math.inf,
         "OutputFcn": (),
+        "MaxTime": math.inf,
+        "UseParallel": False,
     }
     if not (is_absent(options) or isinstance(options, Mapping)):
         raise TypeError(
@@ -91,11 +95,6 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
     for key, value in ({} if is_absent(options) else options).items():
         if not is_absent(value):
             values[_current_name(str(key), known)] = value
-    if values.get("MaxTime", math.inf) != math.inf:  # to ignore it would give another result
-        raise ValueError(
-            "options: 'MaxTime' is not supported: set MaxIterations, or watch the clock in an"
-            " OutputFcn. Remove it."
-        )
     if any(name in values for name in _PLOTS):
         warn(f"options: PlotFcn draws nothing here; {_HISTORY}.")
     iterations, evaluations = (_whole(name, values, n) for name in _LIMITS)
@@ -111,7 +110,18 @@ def read_options(options: Any, count_name: str, n: int) -> Options:
         nonlcon_has_gradients=_switch("SpecifyConstraintGradient", values),
         output_functions=_functions(values["OutputFcn"]),
         controls=_controls(values, n),
+        max_time=_tolerance("MaxTime", values),
+        workers=_workers(values["UseParallel"]),
     )
+
+
+def _workers(value: Any) -> Any:
+    """MATLAB's true means every core. What is no switch is the `workers` of a black box."""
+    if isinstance(value, str):
+        return -1 if value.lower() in ("on", "always") else None
+    if isinstance(value, numbers.Real | np.bool_) and value in (0, 1):
+        return -1 if value else None
+    return value
 
 
 def _controls(values: dict[str, Any], n: int) -> Controls:
@@ -151,7 +161,7 @@ def _functions(value: Any) -> tuple[Any, ...]:
 
 
 def _current_name(key: str, known: list[str]) -> str:
-    names = {name.lower(): name for name in (*known, *_IGNORED, *_PLOTS, "MaxTime")}
+    names = {name.lower(): name for name in (*known, *_IGNORED, *_PLOTS)}
     names |= {old.lower(): new for old, new in _OPTIMSET_NAMES.items() if new in known}
     if key.lower() in names:
         return names[key.lower()]

@@ -4,26 +4,21 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from types import SimpleNamespace
+from pickle import PicklingError
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._host.call import Stop
-from .._terms.black_box import BlackBox, Memo, digest
+from .._api.arrays import warn
+from .._host.call import Halt, Stop
+from .._host.workers import as_workers
+from .._terms.black_box import BlackBox, Memo, Query
 from .._tracing.program import Layout
 from ._arrays import Floats
 
 _WITH_GRADIENTS = {"fun": ("Objective", "(F, G)"), "nonlcon": ("Constraint", "(c, ceq, GC, GCeq)")}
-
-
-class OptimValues(SimpleNamespace):
-    """MATLAB's `optimValues`, whose fields can also be read like a dict's."""
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
 
 
 class Counted:
@@ -51,6 +46,7 @@ class Source:
         shape: Of `x0`.
         gradients: `"supplied"` after the values, `"jax"`, or `None` for differences.
         limit: The most calls that may be made.
+        workers: As for `black_box`.
     """
 
     def __init__(
@@ -60,35 +56,55 @@ class Source:
         shape: tuple[int, ...],
         gradients: str | None,
         limit: float,
+        workers: Any,
     ):
         name = self._name = function.name
         self._parts, self._shape, self._limit = parts, shape, limit
-        self.function, self.has_jacobian = function, gradients is not None
+        self._function, self.has_jacobian = function, gradients is not None
         self.shapes: tuple[tuple[int, ...], ...] = ()  # of the parts, once there has been a call
         self._gradients = gradients
         flat = lambda x: jnp.concatenate([p.ravel("F") for p in self._traced(x)]).astype(float)
-        jac = {"supplied": True, "jax": jax.jit(jax.jacrev(flat)), None: None}[gradients]
+        by_jax = jax.jit(lambda x: jax.jacrev(lambda x: flat(self._shaped(x)))(x.ravel("F")))
+        jac = {"supplied": True, "jax": by_jax, None: None}[gradients]
+        workers = None if gradients == "jax" else _usable(workers, function)
         variables = Layout.of(np.zeros(math.prod(shape)))
-        self._memo = Memo(name, BlackBox(self._call, jac), variables, lambda x: x)
+        box = BlackBox(function if workers is None else function.__wrapped__, jac, workers)
+        self._memo = Memo(name, box, variables, self._shaped, read=self._read)
+
+    @property
+    def calls(self) -> int:
+        return self._function.calls
 
     def values(self, x: Floats) -> Floats:
-        return self._memo.values(digest([x]), x, (), Counter())
+        return self._answer(Query.at(x))
 
     def box(self, rows: Any, offset: Any = 0, divisor: Floats | None = None) -> BlackBox:
         """The values that `rows` selects, less `offset`, over `divisor`."""
         scale = np.ones(1) if divisor is None else divisor
-        jac = lambda x: self._memo.jacobian(digest([x]), x, (), Counter())[rows] / scale[:, None]
+        jac = lambda x: self._answer(Query.at(x, for_jacobian=True))[rows] / scale[:, None]
         fun = lambda x: (self.values(x)[rows] - offset) / scale
-        return BlackBox(fun, jac if self.has_jacobian else None)
+        fetch = self._fetch if self._memo.fetches else None
+        return BlackBox(fun, jac if self.has_jacobian else None, fetch=fetch)
+
+    def _answer(self, query: Query) -> Floats:
+        is_call = not (self._memo.knows(query) or (query.for_jacobian and self._gradients == "jax"))
+        if is_call and self.shapes and self.calls >= self._limit:
+            raise Stop
+        return self._memo.answer(query, Counter())
+
+    def _fetch(self, points: list[Floats], halt: Halt) -> None:
+        queries = [query for query in map(Query.at, points) if not self._memo.knows(query)]
+        self._memo.fetch(queries[: int(np.clip(self._limit - self.calls, 0, len(queries)))], halt)
+
+    def _shaped(self, x: Floats) -> Any:
+        x = x.reshape(self._shape, order="F")[()]
+        return jnp.asarray(x) if self._gradients == "jax" else x
 
     def _traced(self, x: Any) -> tuple[Any, ...]:
-        return self._parts(self.function(x.reshape(self._shape, order="F")), jnp)
+        return self._parts(self._function(x), jnp)
 
-    def _call(self, x: Floats) -> Any:
-        if self.shapes and self.function.calls >= self._limit:
-            raise Stop
-        x = x.reshape(self._shape, order="F")[()]
-        result = self.function(jnp.asarray(x) if self._gradients == "jax" else x)
+    def _read(self, result: Any) -> Any:
+        self._function.calls += self._memo.workers is not None  # they cannot count for us
         if self.shapes and isinstance(result, float) and not result < np.inf:
             return result
         count, gradients = 1 if self._name == "fun" else 2, list[Any]()
@@ -125,37 +141,21 @@ class Source:
         return array.reshape(n, m, order="F").T
 
 
-class Observer:
-    """Calls MATLAB's output functions, and stops the solve if one asks."""
+def _usable(workers: Any, function: Counted) -> Any:
+    """As in MATLAB, a call that cannot run in parallel runs in series."""
+    try:
+        workers = as_workers(workers)
+        if isinstance(workers, int):
+            import cloudpickle  # which comes with loky
 
-    def __init__(self, model: Any, attainment: Callable[[Floats], float]):
-        self._model, self._attainment, self.has_stopped = model, attainment, False
-
-    def __call__(self, step: int, x: Floats, violation: float, error: float) -> None:
-        for state in ("init", "iter") if step == 0 else ("iter",):
-            if self.notify(state, step, x, violation, error):
-                self.has_stopped = True
-                raise Stop
-
-    def notify(self, state: str, step: int, x: Floats, violation: float, error: float) -> bool:
-        model, fun = self._model, self._model.sources[0]
-        if not (functions := model.options.output_functions):
-            return False
-        fval = fun.values(x)
-        values = OptimValues(
-            iteration=step,
-            funccount=fun.function.calls,
-            fval=fval.reshape(model.fval_shape, order="F").copy()[()],
-            maxfval=float(fval.max()),
-            attainfactor=self._attainment(fval),
-            constrviolation=violation,
-            firstorderopt=error,
-        )
-        stops = [bool(f(model.shaped(x.copy())[()], values, state)) for f in functions]
-        return any(stops)
+            cloudpickle.dumps(function.__wrapped__)
+    except (ImportError, TypeError, ValueError, PicklingError) as error:
+        warn(f"options: UseParallel has no effect on {function.name}. {error}")
+        return None
+    return workers
 
 
-def as_black_boxes(model: Any, goal: Floats, weight: Floats, observer: Observer) -> dict[str, Any]:
+def as_black_boxes(model: Any, goal: Floats, weight: Floats) -> dict[str, Any]:
     """`fun`, `ineq` and `eq` for `solve`, laid out as for traced functions."""
     (fun, nonlcon), options = model.sources, model.options
     soft, two_sided = weight != 0, np.arange(goal.size) < options.count
@@ -166,7 +166,7 @@ def as_black_boxes(model: Any, goal: Floats, weight: Floats, observer: Observer)
     if nonlcon is not None:
         count = math.prod(nonlcon.shapes[0])
         c, ceq = nonlcon.box(slice(count)), nonlcon.box(slice(count, None))
-    controls, binding = replace(options.controls, observe=observer), np.isfinite(model.b)
+    controls, binding = options.controls, np.isfinite(model.b)
     return {
         "fun": replace(fun.box(soft, goal[soft], weight[soft]), controls=controls),
         "ineq": [linear(model.A[binding], model.b[binding]), c, hard(~soft & ~two_sided)],

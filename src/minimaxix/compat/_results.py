@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._api.solution import Solution
-from .._status import Status
+from .._api.solution import HAD_ABSOLUTE, Solution
+from .._status import Cause, Status
 from ._arrays import Floats
 from ._model import Model
 from ._options import Options
@@ -66,7 +66,7 @@ class GoalResult(NamedTuple):
     lambda_: Lambda
 
 
-def solved(model: Model, sol: Solution, was_stopped: bool) -> GoalResult:
+def solved(model: Model, sol: Solution) -> GoalResult:
     if isinstance(sol.status, jax.core.Tracer):
         raise TypeError("This call is being traced. Under jit, vmap or grad, use mx.solve.")
     status = Status(int(sol.status))  # comparing the array would compile a kernel
@@ -75,8 +75,11 @@ def solved(model: Model, sol: Solution, was_stopped: bool) -> GoalResult:
     x, violation, options = np.array(sol.x), float(sol.violation), model.options
     flag = _exitflag(status, float(sol.kkt_error), violation <= options.constraint_tolerance)
     message = _in_matlabs_words(sol.message, options)
-    if was_stopped:
+    cause = int(sol._cause) % HAD_ABSOLUTE
+    if cause == Cause.CALLBACK:
         flag, message = -1, "Stopped by an output function, at the best point seen."
+    elif cause == Cause.MAX_TIME:
+        flag, message = 0, _AT_LIMIT.format("time", "MaxTime")
     elif status == Status.MAX_STEPS and options.max_steps == options.max_iterations:
         message = _AT_LIMIT.format("iteration", "MaxIterations")
     elif status in (Status.MAX_STEPS, Status.STOPPED):
@@ -88,7 +91,7 @@ def solved(model: Model, sol: Solution, was_stopped: bool) -> GoalResult:
         )
     algorithm, calls = "interior-point", int(sol.evaluations.values)
     if model.sources is not None:
-        algorithm, calls = "sqp", model.sources[0].function.calls
+        algorithm, calls = "sqp", model.sources[0].calls
     output = Output(int(sol.steps), violation, float(sol.kkt_error), message, algorithm, calls)
     fval = model.objectives_at(np.array(sol.x, float)).reshape(model.fval_shape, order="F")
     return GoalResult(

@@ -8,12 +8,16 @@ import numpy as np
 from jax import Array
 
 from .._api.solve import solve
+from .._api.watching import Step
+from .._host.workers import releasing_workers
 from ._arrays import Floats, as_column
 from ._model import Model, read_model
-from ._ordinary import Observer, as_black_boxes
+from ._observer import Observer
+from ._ordinary import as_black_boxes
 from ._results import GoalResult, MinimaxResult, crossed_bounds, solved
 
 
+@releasing_workers
 def fminimax(
     fun: Callable[[Any], Any],
     x0: Any,
@@ -43,7 +47,7 @@ def fminimax(
         nonlcon: Maps x to `(c, ceq)`, for `c <= 0` and `ceq == 0`. Either may be `[]`.
         options: A dict with any of `AbsoluteMaxObjectiveCount`, `MaxIterations`,
             `MaxFunctionEvaluations`, `OptimalityTolerance`, `ConstraintTolerance`, `Display`,
-            `OutputFcn`, and the options for supplied gradients and for differences.
+            `OutputFcn`, `MaxTime`, `UseParallel`, and those for gradients and differences.
             MATLAB's options that cannot change the solution are accepted too.
 
     Returns:
@@ -71,6 +75,7 @@ def fminimax(
     return MinimaxResult(result.x, result.fval, maxfval, *result[3:])
 
 
+@releasing_workers
 def fgoalattain(
     fun: Callable[[Any], Any],
     x0: Any,
@@ -165,10 +170,9 @@ def _solve(model: Model, goal: Floats, weight: Floats) -> GoalResult:
         "ineq": lambda x: (*model.inequalities(x), excess(x, ~soft & ~two_sided)),
         "eq": lambda x: (*model.equalities(x), excess(x, ~soft & two_sided)),
     }
-    observer = None
     if model.sources is not None:
-        observer = Observer(model, attainment)
-        functions = as_black_boxes(model, goal, weight, observer)
+        functions = as_black_boxes(model, goal, weight)
+    observer = Observer(model, attainment) if options.output_functions else None
     sol = solve(
         functions["fun"],
         model.x0.ravel("F"),
@@ -179,9 +183,11 @@ def _solve(model: Model, goal: Floats, weight: Floats) -> GoalResult:
         tol=float(np.clip(tol, np.finfo(float).eps, 0.5)),
         max_steps=options.max_steps,
         verbose=options.display == "iter",
+        callback=observer,
+        max_time=options.max_time,
     )
-    result = solved(model, sol, observer is not None and observer.has_stopped)
+    result = solved(model, sol)
     if observer is not None:
-        last = result.output.iterations, np.array(sol.x), float(sol.violation), float(sol.kkt_error)
-        observer.notify("done", *last)
+        measures = float(sol.value), float(sol.violation), int(sol.steps), float(sol.kkt_error)
+        observer.notify("done", Step(sol.x, *measures, int(sol.evaluations.values)))
     return result

@@ -1,6 +1,8 @@
 """Minimise the largest component, then the second largest, and so on."""
 
-from functools import partial
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._host.workers import releasing_workers
 from ..._methods.protocol import Method
 from ..._methods.published.qp_free import QPFree
 from ..._terms.complex import to_pairs
@@ -15,7 +18,7 @@ from ..._terms.cones import FUN
 from ..._tracing.program import Layout, flatten
 from ..._tracing.rules import is_staging
 from ..arrays import is_traced
-from ..black_boxes import BlackBoxes, attended, has_black_box
+from ..black_boxes import BlackBoxes, has_black_box
 from ..buffers import safe_for_later, wait_for
 from ..cache import compiled, tiered
 from ..functions import Functions
@@ -26,9 +29,11 @@ from ..solve import _solve, solve_plainly
 from ..start import Start, read_start
 from ..task import Task, as_compile, prepare
 from ..terms import Reader, Separate, cones_for, has_own_terms
+from ..watching import Watching, attended, interruptible
 from .levels import Components, Levels, settle
 
 
+@releasing_workers
 def lexicographic(
     fun: Functions,
     x0: Any,
@@ -45,6 +50,8 @@ def lexicographic(
     history: bool = False,
     verbose: bool = False,
     compile: bool | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    max_time: float | None = None,
 ) -> Solution:
     """Minimise the largest component of `fun(x)`, then the second largest, and so on.
 
@@ -69,6 +76,8 @@ def lexicographic(
             the largest component that is not yet held.
         verbose: Whether to print a table of steps for each level.
         compile: As for `solve`.
+        callback: As for `solve`. `steps` counts through all levels, and `value` is as in `history`.
+        max_time: For all levels together.
 
     Returns:
         The solution, whose `value` is the largest component and whose `multipliers` are those of
@@ -83,6 +92,11 @@ def lexicographic(
         >>> bool(sol.success), [round(float(f), 2) for f in sol.components]
         (True, [9.0, 3.0, 3.0])
     """
+    watching, count = Watching.of(callback, max_time), itertools.count(1)
+    if callback is not None:
+        watching = watching._replace(
+            callback=lambda step: callback(replace(step, steps=next(count)))
+        )
     start, compile = read_start("x0", x0), as_compile(compile)
     if isinstance(method, QPFree):
         raise ValueError(
@@ -112,14 +126,18 @@ def lexicographic(
         history=history,
         verbose=verbose,
     )
+    resumed = _resumed(warm_start, start)
+    is_plain = not (is_traced((task, components, start.point, resumed)) or is_staging())
+    task = watching.reporting(task, start, is_plain)
+    task = interruptible(task, start.point) if is_plain else task
     levels = Levels(
         task, components, _places(caps, task), _places(is_free, task), has_own_terms(ineq)
     )
-    inputs = safe_for_later((levels, start.point, _resumed(warm_start, start)))
-    if is_traced(inputs) or is_staging():
-        solver, inputs = compiled(settle, task, _solve), jax.tree.map(_without_derivative, inputs)
+    inputs = safe_for_later((levels, start.point, resumed))
+    if is_plain:
+        solver = tiered(settle, task, solve_plainly).ready(inputs, compile)
     else:
-        solver = partial(tiered(settle, task, solve_plainly), compile=compile)
+        solver, inputs = compiled(settle, task, _solve), jax.tree.map(_without_derivative, inputs)
     solution = attended(task, inputs, lambda: start.completed(solver(*inputs)))
     wait_for(solution.status)
     return solution

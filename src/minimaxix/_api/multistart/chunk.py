@@ -65,7 +65,7 @@ def _gains_from_lockstep(task: Task, n: int, rows: int) -> bool:
     """On a CPU. Nothing may call LAPACK, as two batched calls can deadlock."""
     settings = task.settings
     is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.model.searched)
-    is_plain &= settings.history_length is None
+    is_plain &= settings.history_length is None and task.model.watch is None
     is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= _TINY_JACOBIAN
     return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.model.programs))
 

@@ -11,23 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._host.workers import releasing_workers
 from ..._tracing.program import Layout
 from ..._tracing.rules import is_staging
 from ..arrays import is_traced
-from ..black_boxes import attended
 from ..functions import Functions
 from ..modules import is_array
 from ..start import Start, read_start
 from ..tables import untabled
 from ..task import as_compile, prepare
+from ..watching import Watching, attended
 from .chunk import Chunking
 from .host import drive_from_host
 from .result import Multistart
 from .traced import drive_in_a_loop
 
-_OPTIONS = [*inspect.getfullargspec(prepare).kwonlyargs]
+_OPTIONS = [*inspect.getfullargspec(prepare).kwonlyargs, "callback", "max_time"]
 
 
+@releasing_workers
 def multistart(
     fun: Functions,
     starts: Any,
@@ -54,7 +56,8 @@ def multistart(
         progress: Whether to show a bar with the count solved and the best value. It needs tqdm,
             and does not work under `jit`.
         compile: As for `solve`. With a `mesh` it has no effect.
-        **solve_options: Any other keyword of `solve` but `warm_start`.
+        **solve_options: Any other keyword of `solve` but `warm_start`. A `callback` hears of every
+            start, and like `max_time` it stops them all.
 
     Returns:
         A result with `.solutions`, `.best` and `.distinct()`.
@@ -67,6 +70,7 @@ def multistart(
     """
     for name in solve_options.keys() - _OPTIONS:
         raise TypeError(f"multistart takes no {name}. Its solve options are {', '.join(_OPTIONS)}.")
+    watching = Watching.of(solve_options.pop("callback", None), solve_options.pop("max_time", None))
     if isinstance(starts, list) and {getattr(start, "ndim", 0) for start in starts} == {1}:
         with jax.numpy_dtype_promotion("standard"):
             starts = (jnp if is_traced(starts) else np).stack(list(map(untabled, starts)))
@@ -75,6 +79,7 @@ def multistart(
     start = _with_shared_fields(start)
     task = prepare(fun, layout, start.dtype, start, **solve_options)
     is_hosted = not (is_traced((task, start.point)) or is_staging())
+    task = watching.reporting(task, start, is_hosted)
     chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh), is_hosted)
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")

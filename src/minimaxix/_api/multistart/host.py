@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._host.call import Handle
 from ..._host.threads import with_current_settings
 from ..._linalg.batches import loops_over_batches
 from ..._tracing.interpreter import Tiered
@@ -48,20 +49,55 @@ def drive_from_host(
     total = len(jax.tree.leaves(starts)[0])
     solver, table = compiled(_solutions, task, chunking), _Table(total)
     with closing(ProgressBar(total, progress)) as bar:
-        # One start after another is interpreted, until those that are left pay for compiling.
         single = _SINGLES.setdefault(solver, uncached(solve_plainly))
-        for index in range(total if chunking.mesh is None else 0):
-            given = task, jax.tree.map(itemgetter(index), starts), None
-            if (solve := single.interpreted(given, compile, calls=total - index)) is None:
-                break
-            solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solve(*given))
-            table.write(np.array([index]), solutions)
-            bar.add(solutions)
+        if chunking.mesh is None:
+            is_simulated = any(term.is_on_host for term in task.model.terms)
+            solve = _solve_side_by_side if is_simulated else _interpret_while_it_pays
+            solve(single, task, starts, compile, table, bar)
         if table.is_open.any():
             _solve_in_chunks(solver, task, starts, chunking, table, bar)
     lowest = index_of_best(np, table.columns, np.asarray(task.model.tol))
     best = jax.tree.map(itemgetter(lowest), table.columns)
     return jax.device_put(Multistart(table.columns, best, extent_of(np, starts)))
+
+
+def _interpret_while_it_pays(
+    single: Tiered, task: Task, starts: Any, compile: bool | None, table: "_Table", bar: ProgressBar
+) -> None:
+    """One start after another, until those that are left pay for compiling."""
+    for index in range(total := table.is_open.size):
+        given = task, jax.tree.map(itemgetter(index), starts), None
+        if (solve := single.interpreted(given, compile, calls=total - index)) is None:
+            break
+        bar.add(table.write_one(index, solve(*given)))
+
+
+def _solve_side_by_side(
+    single: Tiered, task: Task, starts: Any, compile: bool | None, table: "_Table", bar: ProgressBar
+) -> None:
+    """With black boxes. Each start that is under way has a thread, which mostly waits for workers.
+
+    The starts share no results, and all run in one way, so their order changes no bit.
+    """
+    assert task.model.handle is not None
+    call, total = task.model.handle.call, table.is_open.size
+    first = task, jax.tree.map(itemgetter(0), starts), None
+    solver = single.interpreted(first, compile, calls=total) and single.interpreted(first, False)
+    solver = solver or single.compiled.lower(*first).compile()
+
+    def solve(index: int, _: int) -> None:
+        handle = (call.sibling() if index else call).handle()
+        own = jax.tree.map(lambda a: handle if _is_handle(a) else a, task, is_leaf=_is_handle)
+        bar.add(table.write_one(index, solver(own, jax.tree.map(itemgetter(index), starts), None)))
+
+    widest = max(memo.workers.width if memo.workers else 1 for memo in call.memos)
+    threads = 1 if task.settings.verbose else min(widest, total)
+    dealer = _Dealer(total, 1, threads, by_the_clock=False)
+    _on_threads(partial(dealer.work, solve, 0), threads, dealer.stop)
+
+
+def _is_handle(node: Any) -> bool:
+    return isinstance(node, Handle)
 
 
 def _solve_in_chunks(
@@ -119,6 +155,12 @@ class _Table:
         for column, leaf in zip(*map(jax.tree.leaves, (self.columns, solutions)), strict=True):
             column[indices] = leaf
         self.is_open[indices] = False
+
+    def write_one(self, index: int, solution: Solution) -> Solution:
+        """It returns the solution as a batch of one."""
+        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
+        self.write(np.array([index]), solutions)
+        return solutions
 
 
 class _Dealer:

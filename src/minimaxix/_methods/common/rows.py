@@ -91,7 +91,7 @@ def first_multipliers(problem: Problem, rows: Array) -> Array:
     warm = jnp.concatenate([warm, -problem.split(warm)[2]])
     warm = clipped(jnp.pad(warm, (0, cold.size - warm.size)), is_component(problem))
     usable = jnp.all(jnp.isfinite(warm)) & jnp.any(warm[: problem.n_components] > 0)
-    return select(usable, warm, cold)
+    return select(usable & problem.is_warm, warm, cold)
 
 
 def on_leader(problem: Problem, rows: Array) -> Array:

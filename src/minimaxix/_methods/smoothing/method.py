@@ -134,7 +134,7 @@ class Smoothing(Method):
 
         # A start without slope may be a saddle, which an optimizer leaves only if x is perturbed.
         converged = point.error <= problem.tol
-        perturb = state.first & (problem.warm_multipliers is None)
+        perturb = state.first & ~problem.is_warm
         perturb &= jnp.where(converged, point.measures.variation > 0, jnp.all(gradient == 0))
         sizes = jnp.maximum(jnp.abs(x), problem.typical)
         shift = sizes * probe(x.size, x.dtype) / _PERTURBATION_DIVISOR
@@ -222,7 +222,9 @@ def _first_multipliers(problem: Problem, rows: Array) -> Array:
     f = rows[: problem.n_components]
     cold = jnp.pad((f == jnp.max(f)).astype(f.dtype), (0, rows.size - f.size))
     warm = problem.warm_multipliers
-    return cold if warm is None else jnp.where(jnp.all(jnp.isfinite(warm)), warm, cold)
+    if warm is None:
+        return cold
+    return jnp.where(problem.is_warm & jnp.all(jnp.isfinite(warm)), warm, cold)
 
 
 def _violation(problem: Problem, rows: Array, scales: Scales) -> Array:
@@ -265,7 +267,7 @@ def _next_merit(
     # The share fades with the error, so that it does not bias the solution.
     share = jnp.fmin(point.error, 1) * jnp.minimum(point.scale / width, 1) / _MIXING_DIVISOR
     share = jnp.maximum(share, jnp.finfo(problem.dtype).eps)
-    share = jnp.where(state.first & (problem.warm_multipliers is None), 1, share)
+    share = jnp.where(state.first & ~problem.is_warm, 1, share)
     weights = (1 - share) * point.multipliers[:count] + share / count
     row_scales = scales.norms * scales.length
     penalties = scales.variation / row_scales / row_scales / softness[1]

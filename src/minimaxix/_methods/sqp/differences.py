@@ -4,13 +4,13 @@ The noise is estimated as by More and Wild (2011), and again when a search fails
 Byrd and Nocedal (2019).
 """
 
-from itertools import product
+from itertools import product, starmap
 
 import numpy as np
 
 from ..._host import Floats
 from ..._host.call import Controls
-from .oracle import Asking, Model, Oracle, generic, inward
+from .oracle import Asking, Model, Oracle, generic, inward, together
 
 _ROUNDINGS = 2  # allowed for in one evaluation, in units of the machine epsilon
 _RESOLVED = 100  # a change of this many times the noise has two good digits
@@ -83,8 +83,9 @@ class Differences:
             known = jacobian if self._last is None else self._last
             noise = self.rounding(Model(x, rows, known))[wanted] + np.finfo(float).tiny
             column = self._central if self.central else self._forward
-            for j in range(x.size):
-                jacobian[wanted, j] = yield from column(x, rows[wanted], noise, j)
+            own = rows[wanted]
+            columns = yield from together(column(x, own, noise, j) for j in range(x.size))
+            jacobian[wanted] = np.reshape(columns, (x.size, own.size)).T
             self._last, self._is_calibrated = jacobian, True
         return Model(x, rows, jacobian)
 
@@ -92,8 +93,8 @@ class Differences:
         """The model from exactly these steps, whose bias is then the same at nearby points."""
         rows, wanted = (yield from self._oracle.rows(x)), self._oracle.differenced
         jacobian = yield from self._oracle.jacobian(x)
-        for j in range(x.size if wanted.any() else 0):
-            step, values = yield from self._shifted(x, j, steps[j])
+        shifts = (self._shifted(x, j, steps[j]) for j in range(x.size if wanted.any() else 0))
+        for j, (step, values) in enumerate((yield from together(shifts))):
             jacobian[wanted, j] = (values - rows[wanted]) / step
         return Model(x, rows, jacobian)
 
@@ -112,9 +113,8 @@ class Differences:
         for attempt in range(_MOST_TRIES):
             span = np.minimum(spacing * _TABLE, _LONGEST * size)
             span = inward(self._oracle, x, span * generic(x.size, 1)) / nodes[-1]
-            table = np.zeros((_TABLE, rounding.size))
-            for index, node in enumerate(nodes):
-                table[index] = yield from self._oracle.rows(self._within(x + node * span))
+            points = [self._within(x + node * span) for node in nodes]
+            table = np.array((yield from together(map(self._oracle.rows, points))))
             if not np.isfinite(table).all():
                 return False
             deviation = _deviation(nodes, table, _PARABOLA)
@@ -160,7 +160,9 @@ class Differences:
         is_flat = ~model.jacobian[is_component].any(axis=0) & is_component.any()
         is_tiny = self._is_tiny(x) & (weights @ np.abs(model.jacobian) * self.steps <= noise)
         longest = np.fmax(np.fmax(np.abs(x), self.typical), np.where(self._is_tiny(x), _TINY**2, 1))
-        for j, sign in product(np.flatnonzero(is_flat | is_tiny), (1, -1)):
+
+        def look(j: int, sign: int) -> Asking[None]:
+            nonlocal net
             length, change = self.steps[j], np.zeros(wanted.size)
             flat_weights = weights * (is_tiny[j] | (model.jacobian[:, j] == 0))
             while 0 < length < longest[j] and np.abs(change) @ flat_weights <= noise:
@@ -170,6 +172,8 @@ class Differences:
                 change = (yield from self._oracle.rows(point)) - model.rows
             if (fall := np.maximum(-change, 0) @ flat_weights) > noise:
                 falls[j], net = max(falls[j], fall), max(net, -change @ flat_weights)
+
+        yield from together(starmap(look, product(np.flatnonzero(is_flat | is_tiny), (1, -1))))
         return falls, net
 
     def widen(self, x: Floats, suspects: np.ndarray) -> bool:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._host import Floats
-from ..._host.call import Call, Tally
+from ..._host.call import Call, Halt, Tally
 from ..._model.problem import Problem
-from ..._terms.black_box.memo import Recent, digest
-from .oracle import PADDING, Asking
+from ..._terms.black_box.keys import digest
+from ..._terms.black_box.memo import Recent
+from .oracle import PADDING, Ahead, Asking
 
 
 class Want(IntEnum):
@@ -71,7 +72,7 @@ class OneSidedRows:
 
         self._known, self._pinned = Recent(), np.zeros((self._size, np.sum(~self.free)))
         self._known[digest([self._x])] = data["outputs"]
-        self._tally = call.claim() if call else Tally([], Counter())
+        self._tally = call.claim() if call else Tally([], Counter(), Halt())
         self._tally.calls["values", None] += shape.has_jax
         ends, orders = np.cumsum([0, *shape.sizes]), np.repeat(shape.orders, shape.sizes)
         each = zip(data["terms"], map(slice, ends, ends[1:]), strict=True)
@@ -89,9 +90,10 @@ class OneSidedRows:
                 self._known[key] = yield Request(Want.ROWS, point)
                 self._tally.calls["values", None] += 1
             outputs[:] = self._known[key]
-        for term, where in self._on_host:
-            if not (only_differenced and term.order):
-                outputs[where] = term.host_values(point, self._tally)
+        wanted = [pair for pair in self._on_host if not (only_differenced and pair[0].order)]
+        yield from self._ahead(wanted, point, for_jacobian=False)
+        for term, where in wanted:
+            outputs[where] = term.host_values(point, self._tally)
         rows = self._sign * outputs[self._index]
         rows[rows == -np.inf] = PADDING
         if rows[: self.count].max() == PADDING and np.any(rows[self.count :] > 0):
@@ -106,11 +108,15 @@ class OneSidedRows:
         if self._jax_derived:
             matrix[:] = yield Request(Want.JACOBIAN, point)
             self._tally.calls["jacobians", None] += 1
-        for term, where in self._on_host:
-            if term.order:
-                matrix[where] = term.host_jacobian(point, self._tally)
+        wanted = [pair for pair in self._on_host if pair[0].order]
+        yield from self._ahead(wanted, point, for_jacobian=True)
+        for term, where in wanted:
+            matrix[where] = term.host_jacobian(point, self._tally)
         self._pinned = matrix[:, ~self.free]
         return self._sign[:, None] * matrix[np.ix_(self._index, self.free)]
+
+    def fetch(self, ahead: Ahead) -> None:
+        self._tally.fetch(ahead.queries)
 
     def whole(self, x: Floats) -> Floats:
         """`x`, with the variables that the bounds fix."""
@@ -142,6 +148,11 @@ class OneSidedRows:
         # Zero for differences, which cannot leave the bounds to find these.
         found[~self.free] = -(weights * self._sign) @ self._pinned[self._index]
         return found
+
+    def _ahead(self, wanted: list[Any], point: Floats, for_jacobian: bool) -> Asking[None]:
+        if wanted:
+            terms = [term for term, _ in wanted if self._tally.fetches]
+            yield Ahead([query for t in terms for query in t.host_queries(point, for_jacobian)])
 
     def _is_lowest(self, rows: Floats) -> bool:
         if not (np.isfinite(rows).all() and np.all(rows[self.count :] <= 0)):

@@ -1,6 +1,7 @@
 """What the iteration may ask about the problem, and what it answers."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
+from itertools import islice
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,6 +15,37 @@ T = TypeVar("T")
 Asking: TypeAlias = Generator[Any, Any, T]
 # What stands for -inf, the usual mask of a maximum: far down, but with a finite square.
 PADDING = -1e100
+# So many independent evaluations are under way at most, which bounds the memory for their points.
+_WIDEST = 1024
+
+
+class Ahead(NamedTuple):
+    """Yielded just before black boxes are evaluated, with what workers might fetch meanwhile."""
+
+    queries: list[Any]
+
+
+def together(tasks: Iterable[Asking[T]]) -> Asking[list[T]]:
+    """The results of tasks that do not depend on each other, whose evaluations go out together.
+
+    Each in turn runs up to its next evaluation. That order is the same with and without workers.
+    """
+    waiting, results = enumerate(tasks), {}
+    while running := dict(islice(waiting, _WIDEST)):
+        while running:
+            queries = []
+            for index, task in list(running.items()):
+                try:
+                    found = next(task)
+                    while not isinstance(found, Ahead):
+                        found = task.send((yield found))
+                    queries += found.queries
+                except StopIteration as end:
+                    results[index] = end.value
+                    del running[index]
+            if running:
+                yield Ahead(queries)
+    return [results[index] for index in range(len(results))]
 
 
 class Model(NamedTuple):

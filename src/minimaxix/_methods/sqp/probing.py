@@ -10,7 +10,7 @@ from ..._optimality.measures import NEARBY
 from .curvature import Metric
 from .differences import NESTED, Differences
 from .frame import Frame
-from .oracle import Asking, Model, generic
+from .oracle import Asking, Model, generic, together
 
 _SIGNAL = 300  # a probe aims at a second difference of at least this many times the noise,
 _WINDOW = 30, 1000  # and is taken again if that comes out smaller or larger by these factors
@@ -144,17 +144,19 @@ class Prober:
         assumed, axes = np.linalg.eigh(basis @ metric.times(basis).T)
         steps, curvature = np.zeros_like(basis), np.zeros((dimension, dimension))
         errors = np.zeros((dimension, self._multipliers.size))
-        for i, (value, axis) in enumerate(zip(assumed[::-1], axes.T[::-1] @ basis, strict=True)):
-            step = axis * np.sqrt(self._target / max(value, np.finfo(float).tiny))
-            for _ in range(_MOST_TRIES):
-                probe = yield from self._along(step)
-                steps[i], curvature[i, i], errors[i] = yield from self._checked(probe, dimension)
-                for j in range(i):
-                    curvature[i, j] = curvature[j, i] = yield from self._mixed(steps[i], steps[j])
+        lengths = np.sqrt(self._target / np.maximum(assumed[::-1], np.finfo(float).tiny))
+        firsts = (axes.T[::-1] @ basis) * lengths[:, None]
+        probes = yield from together(self._checked(step, dimension) for step in firsts)
+        for i, probe in enumerate(probes):
+            for attempt in range(1, _MOST_TRIES + 1):
+                steps[i], curvature[i, i], errors[i] = probe
+                mixed = yield from together(self._mixed(steps[i], step) for step in steps[:i])
+                curvature[i, :i] = curvature[:i, i] = mixed
                 shares = self._explained(curvature[: i + 1, : i + 1])
-                if shares is None:
+                if shares is None or attempt == _MOST_TRIES:
                     break
                 step = (steps[i] - shares @ steps[:i]) / np.sqrt(_DEPENDENT)
+                probe = yield from self._checked(step, dimension)
         if is_noisy and dimension:
             is_smooth = yield from self._is_quadratic(steps, curvature.diagonal())
         else:
@@ -192,12 +194,13 @@ class Prober:
                 break
         return probe
 
-    def _checked(self, long: _Probe, dimension: int) -> Asking[_Probe]:
-        """Where a probe and the model disagree on the slope, a shorter probe decides.
+    def _checked(self, step: Floats, dimension: int) -> Asking[_Probe]:
+        """The probe along `step`. Where it disputes the model's slope, a shorter one decides.
 
         Noise makes probes so long that the third-order term may be all that they find.
         Richardson's extrapolation removes it.
         """
+        long = yield from self._along(step)
         curvature, mismatch = abs(long.curvature), abs(self._multipliers @ long.error)
         # A slope is worth a decrease of about its square over the curvature.
         if not (mismatch > self._noise and mismatch**2 > curvature * self._allowed / dimension):
@@ -214,9 +217,8 @@ class Prober:
     def _probe(self, step: Floats) -> Asking[tuple[_Probe, Floats]]:
         """The probe, and how much the Lagrangian rises ahead and behind."""
         centre = self._centre(step)
-        middle = yield from self._rows(centre)
-        ahead = yield from self._rows(centre + step)
-        behind = yield from self._rows(centre - step)
+        offsets = centre, centre + step, centre - step
+        middle, ahead, behind = yield from together(map(self._rows, offsets))
         curvature = float(self._multipliers @ (ahead - middle + (behind - middle)))
         rises = np.array([self._multipliers @ (rows - middle) for rows in (ahead, behind)])
         change = (ahead - behind) / 2
@@ -230,8 +232,9 @@ class Prober:
 
     def _mixed(self, a: Floats, b: Floats) -> Asking[float]:
         centre, total = self._centre(np.abs(a) + np.abs(b)), np.zeros(self._multipliers.size)
-        for sign, offset in ((1, a + b), (-1, a), (-1, b), (1, 0 * a)):
-            total += sign * ((yield from self._rows(centre + offset)) - self._model.rows)
+        found = yield from together(self._rows(centre + offset) for offset in (a + b, a, b, 0 * a))
+        for sign, rows in zip((1, -1, -1, 1), found, strict=True):
+            total += sign * (rows - self._model.rows)
         return float(self._multipliers @ total)
 
     def _is_smooth(self, steps: Floats, curvature: Floats, errors: Floats) -> Asking[bool]:

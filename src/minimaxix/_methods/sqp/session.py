@@ -1,6 +1,8 @@
 """One solve as the compiled loop sees it: it resumes the iteration, and describes each point."""
 
 import itertools
+import operator
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from ..._status import RUNNING, Cause, Status
 from ..._terms.active import is_active
 from .iteration import Iteration
 from .one_sided import OneSidedRows, Request, Shape, Want
-from .oracle import Ending, Model, Point
+from .oracle import Ahead, Ending, Model, Point
 
 # A constraint nearly holds if a move of x by this share could undo its violation.
 _NEARLY = 1e-3
@@ -47,11 +49,11 @@ class Session:
     def __init__(self, shape: Shape, memory: int, data: dict[str, Any]):
         self._call = data["handle"] and data["handle"].call
         self._oracle = oracle = OneSidedRows(shape, data, self._call)
-        self._controls = self._call.controls if self._call else Controls()
+        controls = self._call.controls if self._call else Controls()
         self._tol, x = float(data["tol"]), data["x"].astype(float)
         start, rows = x[oracle.free], np.full(oracle.differenced.size, np.nan)
-        iteration = Iteration(oracle, start, self._tol, memory, self._controls.on(oracle.free))
-        self._points, self._steps, self._counted = iteration.points(), itertools.count(), 0
+        iteration = Iteration(oracle, start, self._tol, memory, controls.on(oracle.free))
+        self._points, self._counted = iteration.points(), 0
         nothing = Model(start, rows, np.zeros((rows.size, start.size)))
         self._latest = Point(nothing, np.zeros(rows.size))
         self._error: BaseException | None = None
@@ -62,8 +64,12 @@ class Session:
 
     def resume(self, reply: Floats | None) -> Request:
         """Work until the loop has to evaluate something, or there is a new point to report."""
-        job = lambda: self._resume(reply)
-        return self._call.dispatcher.do(job) if self._call else job()
+        do = self._call.dispatcher.do if self._call else operator.call
+        found = do(partial(self._resume, reply))
+        while isinstance(found, Ahead):  # the wait for workers leaves the dispatcher to others
+            self._oracle.fetch(found)
+            found = do(partial(self._resume, None))
+        return found
 
     def latest(self) -> Record:
         point, oracle = self._latest, self._oracle
@@ -100,17 +106,20 @@ class Session:
         if not (session._call and session._call.dispatcher.is_serving):
             raise session._error
 
-    def _resume(self, reply: Floats | None) -> Request:
+    def _resume(self, reply: Floats | None) -> Request | Ahead:
         call = self._call
         try:
-            if call and call.error is not None and not call.is_staged:
+            # Black boxes refuse calls by themselves, and may have results that are still to use.
+            if call and not call.memos and call.halt.is_over() and self._latest.allowed:
                 raise Stop
             if not self._latest.ending:
                 with np.errstate(all="ignore"):
                     found = self._points.send(reply)
-                if isinstance(found, Request):
+                    while isinstance(found, Ahead) and not found.queries:
+                        found = next(self._points)
+                if isinstance(found, Request | Ahead):
                     return found
-                self._take(found)
+                self._latest = found
         except Stop:
             self._stop()
         except BaseException as error:  # XLA would turn it into text
@@ -120,15 +129,8 @@ class Session:
             self._error = error
             self._stop()
             if call and not call.is_staged:
-                call.fail(error)
+                call.halt.fail(error)
         return Request(Want.NOTHING, self._oracle.whole(self._latest.model.x))
-
-    def _take(self, point: Point) -> None:
-        self._latest = point
-        if self._controls.observe is not None and point.ending != Ending(Status.NONFINITE):
-            x, violation = point.model.x, point.model.rows[self._oracle.count :].max(initial=0)
-            news = self._oracle.whole(x), float(violation), float(point.error)
-            self._controls.observe(next(self._steps), *news)
 
     def _stop(self) -> None:
         """The last report is of the lowest point that was evaluated, which may be no iterate."""

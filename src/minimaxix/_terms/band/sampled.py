@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,15 @@ from .chart import chart_of
 from .grid import Outline
 from .guard import guard_of
 from .worst import BandRecord, Worst
+
+
+class Earlier(NamedTuple):
+    """The samples of an earlier solve, or NaN, and for each what `Worst` says of it."""
+
+    samples: Any
+    weights: Any
+    outputs: Any
+    is_active: Any
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,17 @@ class Sampled(Wrapper, Searched):
 
     def host_jacobian(self, x: Floats, tally: Tally) -> Floats:
         return np.concatenate([self._at(t).host_jacobian(x, tally) for t in self.points])
+
+    def host_queries(self, x: Floats, for_jacobian: bool) -> list[tuple[int, Any]]:
+        return [query for t in self.points for query in self._at(t).host_queries(x, for_jacobian)]
+
+    def earlier(self, record: Any) -> Earlier:
+        if record is not None:
+            entries = record.entries
+            return Earlier(entries.samples, entries.weights, entries.outputs, record.is_active)
+        count, dtype = self.outline.n_samples, self.lower.dtype
+        samples, index = np.full((count, self.lower.size), np.nan, dtype), jnp.result_type(int)
+        return Earlier(samples, *(np.zeros(count, kind) for kind in (dtype, index, bool)))
 
     # The user's view.
 

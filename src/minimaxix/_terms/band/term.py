@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .grid import Curve
 from .measures import Findings, inspect
 from .motion import moving_outputs, places
 from .peaks import no_survey
-from .sampled import Sampled
+from .sampled import Earlier, Sampled
 
 
 class State(NamedTuple):
@@ -44,12 +44,12 @@ class Band(Sampled):
 
     # The exchange.
 
-    def begun(self, record: Any, x: Array) -> State:
+    def begun(self, earlier: Earlier | None, x: Array) -> State:
         curve = Curve(self.outline, self.lower, self.upper, None, self.inner)
         insets = insets_of(*jax.lax.stop_gradient((curve, x)))
         curve = curve.within(insets)
-        earlier = None if record is None else jnp.asarray(record.entries.samples, self.lower.dtype)
-        samples = first_samples(curve, earlier)
+        points = None if earlier is None else jnp.asarray(earlier.samples, self.lower.dtype)
+        samples = first_samples(curve, points)
         zero = jnp.zeros((), self.lower.dtype)
         return State(samples, Findings(no_survey(curve), samples.rise_factors, zero, zero), insets)
 

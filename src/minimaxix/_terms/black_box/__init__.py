@@ -1,7 +1,7 @@
 """Functions that JAX cannot trace."""
 
 from .marking import BlackBox, black_box
-from .memo import Memo, digest
+from .memo import Memo, Query
 from .term import Simulated
 
-__all__ = ["BlackBox", "Memo", "Simulated", "black_box", "digest"]
+__all__ = ["BlackBox", "Memo", "Query", "Simulated", "black_box"]

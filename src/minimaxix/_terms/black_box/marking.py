@@ -1,11 +1,15 @@
 """`mx.black_box`."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from ..._host.workers import as_workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +20,16 @@ class BlackBox:
         outputs: The layout and the complex leaves that it last returned, for each layout of its
             inputs. Under `jit` there is no point at which to ask again.
         controls: What `compat` adds to a solve with this function.
+        fetch: For a function that only picks from the results of another, the `fetch` of that.
     """
 
     fun: Callable[..., Any]
     jac: Callable[..., Any] | bool | None
+    workers: Any = None
+    log: Path | None = None
     outputs: dict[Any, Any] = field(default_factory=dict, repr=False)
     controls: Any = field(default=None, repr=False)
+    fetch: Callable[..., None] | None = field(default=None, repr=False)
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, args))):
@@ -32,7 +40,13 @@ class BlackBox:
         return self.fun(x, *args)[0] if self.jac is True else self.fun(x, *args)
 
 
-def black_box(fun: Callable[..., Any], *, jac: Callable[..., Any] | bool | None = None) -> BlackBox:
+def black_box(
+    fun: Callable[..., Any],
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    workers: Any = None,
+    log: str | os.PathLike[str] | None = None,
+) -> BlackBox:
     """Mark `fun(x, *args)` as ordinary Python: NumPy, SciPy, a simulator.
 
     The result stands as `fun`, `ineq` or `eq`, also in a list beside JAX functions, or as the
@@ -44,6 +58,11 @@ def black_box(fun: Callable[..., Any], *, jac: Callable[..., Any] | bool | None 
         fun: Returns a number, an array or a pytree of arrays. They may be complex.
         jac: `None` for differences; a function of `(x, *args)` that returns the Jacobian, with
             one row for each value; or `True` if `fun` returns `(values, jacobian)`.
+        workers: Who makes the calls, so that those which do not depend on each other run together:
+            a number of processes (-1 for every core), a function like `map`, or an object with
+            `map` or `submit`, such as an `Executor` or a Dask client. The result is the same.
+        log: A file that keeps every evaluation, and answers when a point comes again. A run that
+            was killed then resumes where it was. A changed function needs a new log.
 
     Examples:
         >>> import numpy as np, minimaxix as mx
@@ -52,7 +71,10 @@ def black_box(fun: Callable[..., Any], *, jac: Callable[..., Any] | bool | None 
         (True, 1.0)
     """
     if isinstance(fun, BlackBox):
-        return fun if jac is None else black_box(fun.fun, jac=jac)
+        given = {"jac": jac, "workers": workers, "log": log}
+        changes = {name: value for name, value in given.items() if value is not None}
+        kept: dict[str, Any] = {name: getattr(fun, name) for name in given}
+        return black_box(fun.fun, **kept | changes) if changes else fun
     if not callable(fun):
         raise TypeError(
             f"black_box takes one function of (x, *args), not {type(fun).__name__}. For several,"
@@ -64,4 +86,7 @@ def black_box(fun: Callable[..., Any], *, jac: Callable[..., Any] | bool | None 
             "jac must be None for differences, a function of (x, *args), or True if fun returns"
             f" (values, jacobian); got {jac!r}."
         )
-    return BlackBox(fun, jac if callable(jac) else bool(jac) or None)
+    if not (log is None or isinstance(log, str | os.PathLike)):
+        raise TypeError(f'log must be the path of a file, such as "runs.sqlite"; got {log!r}.')
+    path = None if log is None else Path(log).expanduser().resolve()  # a simulator may chdir
+    return BlackBox(fun, jac if callable(jac) else bool(jac) or None, as_workers(workers), path)

@@ -1,32 +1,29 @@
-"""The calls of a black box: each result is checked and remembered."""
+"""The calls of a black box: where each is made, and that none is made twice."""
 
-import hashlib
-import numbers
+import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from copy import copy
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._host import Floats
+from ..._host.call import Halt, Stop
+from ..._host.workers import Job, Workers
 from ..._tracing.program import Layout
-from ..complex import Flags, each_output, flags_of, flat_pairs
+from ..complex import Flags
+from .keys import digest, lasting_digest, name_of
+from .log import Entry, Log
 from .marking import BlackBox
+from .results import Checker, Result
 
 # Old results are dropped beyond this many numbers. A solve returns only to its latest points: to a
 # few for their Jacobians, and to those of one verdict for their values.
 _KEPT_NUMBERS, _FEWEST_JACOBIANS, _FEWEST_VALUES = 4_000_000, 4, 100
 _OVERHEAD = 32  # a key and an array object take the room of about this many numbers
-
-
-def digest(arrays: Any) -> bytes:
-    """A key that is equal only for equal numbers."""
-    state = hashlib.blake2b()
-    for array in arrays:
-        state.update((array + 0 if array.dtype.kind == "f" else array).tobytes())  # -0.0 is 0.0
-    return state.digest()
 
 
 class Recent(dict[bytes, Floats]):
@@ -41,12 +38,35 @@ class Recent(dict[bytes, Floats]):
             del self[next(iter(self))]
 
 
-class Memo:
-    """One black box in one solve: it checks each result, and simulates each point once.
+class Query(NamedTuple):
+    """A wish for the values, or the Jacobian, at x.
 
     Attributes:
-        output: The layout of the values, once it is known.
-        flags: Which of its leaves are complex, if any. The results hold those as pairs.
+        t: Within a band, one point of it.
+        traced: The values of the leaves of `args` that JAX is tracing.
+    """
+
+    x: Floats
+    t: tuple[Floats, ...]
+    traced: list[Any]
+    key: bytes
+    for_jacobian: bool
+
+    @classmethod
+    def at(cls, x: Floats, t: Any = None, traced: Any = (), for_jacobian: bool = False) -> "Query":
+        t = () if t is None else (np.array(t, float),)
+        return cls(x, t, traced, digest([x, *t, *traced]), for_jacobian)
+
+
+class Memo:
+    """One black box in one solve. A result comes from memory, the log, a worker or a call here.
+
+    Workers only fetch results ahead of their use, so a solve goes the same way without them.
+
+    Args:
+        whole: Makes the function's x from the variables.
+        arguments: Makes `args` from its traced leaves.
+        read: Is applied to whatever `box.fun` returns, in this process.
     """
 
     def __init__(
@@ -55,161 +75,135 @@ class Memo:
         box: BlackBox,
         variables: Layout,
         whole: Callable[[Any], Any],
+        arguments: Callable[[list[Any]], tuple[Any, ...]] = tuple,
         takes_complex: bool = False,
+        read: Callable[[Any], Any] = lambda result: result,
     ):
-        self.name, self.box, self._variables, self._whole = name, box, variables, whole
-        self.output: Layout | None = None
-        self.flags: Flags | None = None
-        self._takes_complex = takes_complex
+        self.box, self._variables, self._whole, self._arguments = box, variables, whole, arguments
+        self.checker, self._read = Checker(name, box.jac, variables, takes_complex), read
+        self.workers = None if box.workers is None else Workers(box.workers)
+        self._log = None if box.log is None else Log(box.log, name_of(box.fun), variables)
+        self._args_keys: dict[bytes, bytes] = {}  # taken once, as a call may change `args`
         self._on_error = np.geterr()  # the caller's, not the solver's
-        self._values, self._jacobians = Recent(), Recent(_FEWEST_JACOBIANS)
+        self._forget()
+        if self._log and (outputs := self._log.outputs()):
+            self.checker.output, self.checker.flags = outputs
+            self.checker.advice = f" If this is another problem, it needs a new log, not {box.log}."
 
     def emptied(self) -> "Memo":
         new = copy(self)
-        new._values, new._jacobians = Recent(), Recent(_FEWEST_JACOBIANS)
+        new._forget()
         return new
 
-    def knows(self, key: bytes) -> bool:
-        return key in self._values
+    def expect(self, output: Layout, flags: Flags | None) -> None:
+        """Take the values to have this layout, without a call."""
+        self.checker.output, self.checker.flags = output, flags
+        if self._log is not None:
+            self._log.agree(output, flags)
 
-    def values(self, key: bytes, x: Floats, args: tuple[Any, ...], calls: Counter[Any]) -> Floats:
-        if key not in self._values:
-            self._simulate(key, x, args, calls)
-        return self._values[key]
+    @property
+    def fetches(self) -> bool:
+        return self.workers is not None or self.box.fetch is not None
 
-    def jacobian(self, key: bytes, x: Floats, args: tuple[Any, ...], calls: Counter[Any]) -> Floats:
-        if key not in self._jacobians:
-            if callable(self.box.jac):
-                calls["jacobians", self.box] += 1
-                self._jacobians[key] = self._real(
-                    self._as_jacobian(self._run(self.box.jac, x, args))
-                )
-            else:
-                self._simulate(key, x, args, calls)
-        return self._jacobians[key]
+    def knows(self, query: Query) -> bool:
+        return query.key in self._kept(query) or self._slot(query) in self._ready
 
-    def _simulate(self, key: bytes, x: Floats, args: tuple[Any, ...], calls: Counter[Any]) -> None:
-        calls["values", self.box] += 1
-        calls["jacobians", self.box] += self.box.jac is True
-        result = self._run(self.box.fun, x, args)
-        if self.box.jac is not True or (self.output is not None and _is_failure(result)):
-            self._values[key] = self._real(self._as_values(result))
-            return
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError(
-                f"{self.name} has jac=True, so it must return the pair (values, jacobian), not"
-                f" {type(result).__name__}. For differences, leave jac out."
-            )
-        values = self._as_values(result[0])
-        is_failure = np.isnan(values).any()  # whose Jacobian may be anything
-        self._jacobians[key] = self._real(self._as_jacobian(np.nan if is_failure else result[1]))
-        self._values[key] = self._real(values)
+    def answer(self, query: Query, calls: Counter[Any], halt: Halt | None = None) -> Floats:
+        """The result. A call counts when it is first used, wherever and whenever it was made."""
+        if query.key not in (kept := self._kept(query)):
+            slot = _, is_jac = self._slot(query)
+            if slot not in self._ready and not (halt and halt.is_over()):
+                self._obtain([query], halt or Halt())
+            if (found := self._ready.pop(slot, None)) is None:
+                raise Stop
+            calls["values", self.box] += not is_jac
+            calls["jacobians", self.box] += is_jac or self.box.jac is True
+            if isinstance(found, BaseException):
+                raise found
+            for store, part in zip((self._values, self._jacobians), found, strict=True):
+                if part is not None:
+                    store[query.key] = part
+        return kept[query.key]
 
-    def _real(self, array: np.ndarray) -> Floats:
-        if self.flags is None and array.dtype.kind != "c":
-            return array
-        assert self.output is not None
-        is_pair = each_output(self.flags or (False,) * len(self.output.shapes), self.output)
-        if np.any(np.nan_to_num(array[~is_pair].imag)):
-            raise TypeError(
-                f"{self.name} returned complex numbers where its first values were real. Make them"
-                " complex at every point, with np.asarray(values, complex)."
-            )
-        return flat_pairs(array, is_pair)
+    def fetch(self, queries: Iterable[Query], halt: Halt) -> None:
+        """Have the workers answer these together. An error waits for the `answer` it spoils."""
+        if self.box.fetch is not None:
+            self.box.fetch([query.x for query in queries], halt)
+        elif self.workers is not None and not halt.is_over():
+            self._obtain(queries, halt)
 
-    def _run(self, function: Callable[..., Any], x: Floats, args: tuple[Any, ...]) -> Any:
-        """It gets a copy of x, which it may change or keep."""
-        parts = [part[()] for part in self._variables.split(x.copy())]  # type: ignore[arg-type]
-        with np.errstate(**self._on_error):
-            return function(self._whole(self._variables.structure.unflatten(parts)), *args)
+    def _forget(self) -> None:
+        self._values, self._jacobians = Recent(), Recent(_FEWEST_JACOBIANS)
+        self._ready: dict[tuple[bytes, bool], Result | BaseException] = {}
+        self._lock = threading.Lock()  # XLA may search two bands of one black box at once
 
-    def _as_values(self, result: Any) -> Floats:
-        if result is None:
-            raise TypeError(f"{self.name} returned None. Is its return statement missing?")
-        if self.output is not None and _is_failure(result):
-            return np.full(self.output.size, np.nan)
-        if isinstance(result, list | tuple) and any(part is None for part in result):
-            raise TypeError(
-                f"{self.name} returned None among its values. For a failure, return NaN."
-            )
-        is_vector = lambda part: type(part) is list and all(map(_is_number, part))
-        arrays = jax.tree.map(self._as_array, result, is_leaf=is_vector)
-        if self.output is None:
-            self._check_no_jacobian(arrays)
-            self.output, self.flags = Layout.of(arrays), flags_of(arrays)
-        elif (found := Layout.of(arrays)) != self.output:
-            raise ValueError(
-                f"{self.name} returned values of shape {_described(found)}, and before of shape"
-                f" {_described(self.output)}. The shape must not change; for a failure, return NaN."
-            )
-        return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(arrays))])
+    def _kept(self, query: Query) -> Recent:
+        return self._jacobians if query.for_jacobian else self._values
 
-    def _check_no_jacobian(self, arrays: Any) -> None:
-        if self.box.jac is None and type(arrays) is tuple and len(arrays) == 2:
-            shapes = [getattr(part, "shape", None) for part in arrays]
-            if shapes[0] and shapes[1] == (*shapes[0], self._variables.size):
-                raise TypeError(
-                    f"{self.name} seems to return (values, jacobian): write mx.black_box(fun,"
-                    " jac=True). If both are values, return them in a list."
-                )
+    def _slot(self, query: Query) -> tuple[bytes, bool]:
+        """The call that answers it: its point, and whether it is one of `jac`."""
+        return query.key, query.for_jacobian and callable(self.box.jac)
 
-    def _as_array(self, leaf: Any) -> Floats:
-        try:
-            array = np.asarray(leaf.toarray() if hasattr(leaf, "toarray") else leaf)
-        except jax.errors.TracerArrayConversionError:
-            raise TypeError(
-                f"{self.name} is a black box, but closes over a traced value. Pass that in args."
-            ) from None
-        if array.dtype.kind == "c" and not self._takes_complex:
-            raise TypeError(
-                f"{self.name} returned complex numbers, which have no order. Return np.abs(z), or"
-                " the real and imaginary parts."
-            )
-        if array.dtype.kind == "b" and not self.name.startswith("fun"):
-            raise TypeError(f"{self.name} returned truth values. For a <= b, return a - b.")
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{self.name} must return real numbers, not {array.dtype}.")
-        return array.astype(complex if array.dtype.kind == "c" else float)
+    def _obtain(self, queries: Iterable[Query], halt: Halt) -> None:
+        with self._lock:
+            wanted = {self._slot(query): query for query in queries if not self.knows(query)}
+            try:
+                self._make_calls([q for q in wanted.values() if not self._is_replayed(q)], halt)
+            except BaseException as error:
+                if (slot := next((s for s in wanted if s not in self._ready), None)) is None:
+                    raise
+                self._ready[slot] = error
 
-    def _as_jacobian(self, result: Any) -> Floats:
-        assert self.output is not None
-        m, n, variables = self.output.size, self._variables.size, self._variables
-        if result is None:
-            raise TypeError(f"The Jacobian of {self.name} is None. Is a return statement missing?")
-        if _is_failure(result):
-            return np.full((m, n), np.nan)
-        if variables.structure.num_nodes > 1 and jax.tree.structure(result) == variables.structure:
-            blocks = zip(jax.tree.leaves(result), variables.shapes, strict=True)
-            return np.hstack([self._as_block(block, shape) for block, shape in blocks])
-        if isinstance(result, list | tuple) and len(set(map(np.shape, result))) > 1:
-            raise ValueError(
-                f"The Jacobian of {self.name} has parts of the shapes {list(map(np.shape, result))}"
-                f", but must be one matrix of shape {(m, n)}. Join them with np.vstack."
-            )
-        return self._as_block(result, variables.shapes[0] if len(variables.shapes) == 1 else (n,))
+    def _make_calls(self, queries: list[Query], halt: Halt) -> None:
+        if self.workers is None:
+            for query in queries:
+                with np.errstate(**self._on_error):
+                    result = self._job(query)()
+                self._take(query, result)
+        elif queries:
+            with closing(self.workers.finished([*map(self._job, queries)], halt.is_over)) as ended:
+                for index, future in ended:
+                    self._take(queries[index], future.result())
 
-    def _as_block(self, block: Any, shape: tuple[int, ...]) -> Floats:
-        assert self.output is not None
-        array, m, n = self._as_array(block), self.output.size, int(np.prod(shape))
-        squeezed = lambda sizes: tuple(size for size in sizes if size != 1)
-        rows = (m,), *self.output.shapes[: len(self.output.shapes) == 1]
-        if squeezed(array.shape) not in {squeezed(a + b) for a in rows for b in (shape, (n,))}:
-            cure = " Transpose it." * (array.shape == (n, m))
-            raise ValueError(
-                f"The Jacobian of {self.name} has the shape {array.shape}, but must have the shape"
-                f" {(m, n)}: one row for each value, and one column for each variable.{cure}"
-            )
-        return array.reshape(m, n)
+    def _job(self, query: Query) -> Job:
+        """The function gets a copy of x, which it may change or keep."""
+        function: Any = self.box.jac if self._slot(query)[1] else self.box.fun
+        parts = [part[()] for part in self._variables.split(query.x.copy())]  # type: ignore[arg-type]
+        x = self._whole(self._variables.structure.unflatten(parts))
+        return partial(
+            function, x, *(t.copy()[()] for t in query.t), *self._arguments(query.traced)
+        )
 
+    def _take(self, query: Query, returned: Any) -> None:
+        slot, checker, is_first = self._slot(query), self.checker, self.checker.output is None
+        result = checker.of_jac(returned) if slot[1] else checker.of_fun(self._read(returned))
+        if self._log is not None:
+            assert checker.output is not None
+            if is_first:
+                self._log.agree(checker.output, checker.flags)
+            result = self._share(query, self._log.write(self._entry(query), result))
+        self._ready[slot] = result
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+    def _is_replayed(self, query: Query) -> bool:
+        if self._log is None:
+            return False
+        entry = self._entry(query)  # so that bad `args` are refused before any call
+        if self.checker.output is None:
+            return False
+        stored = self._share(query, self._log.read(entry.key))
+        if sum(part is not None for part in stored) < 1 + (self.box.jac is True):
+            return False
+        self._ready[self._slot(query)] = stored
+        return True
 
+    def _share(self, query: Query, stored: Result) -> Result:
+        """Of all that the log has for a point, what this call would have given."""
+        if self._slot(query)[1]:
+            return Result(None, stored.jacobian)
+        return stored if self.box.jac is True else Result(stored.values)
 
-def _is_failure(result: Any) -> bool:
-    """One NaN or infinity stands for a whole result."""
-    return isinstance(result, float | np.floating) and not result < np.inf
-
-
-def _described(layout: Layout) -> str:
-    return str(layout.structure.unflatten(layout.shapes))
+    def _entry(self, query: Query) -> Entry:
+        if (traced := digest(query.traced)) not in self._args_keys:
+            self._args_keys[traced] = lasting_digest(self._arguments(query.traced))
+        args, t = self._args_keys[traced], np.ravel(query.t)
+        return Entry(lasting_digest((query.x + 0, t + 0, args)), query.x, t, args.hex())

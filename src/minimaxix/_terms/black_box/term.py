@@ -1,5 +1,6 @@
 """A black box as a term."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -12,7 +13,7 @@ from ..._host import Floats, call_host
 from ..._host.call import Handle, Stop, Tally
 from ..._tracing.program import Layout
 from ..term import Term
-from .memo import digest
+from .memo import Query
 
 # One callback serves a whole batch, such as the grid of a band.
 _IN_BATCHES = partial(jax.pure_callback, vmap_method="expand_dims")
@@ -52,23 +53,19 @@ class Simulated(Term):
         return replace(self, t=t)
 
     def host_values(self, x: Floats, tally: Tally) -> Floats:
-        return tally.memos[self.number].values(*self._request(x, tally))
+        return tally.answer(self.number, Query.at(x, self.t, self.traced))
 
     def host_jacobian(self, x: Floats, tally: Tally) -> Floats:
-        return tally.memos[self.number].jacobian(*self._request(x, tally))
+        return tally.answer(self.number, Query.at(x, self.t, self.traced, for_jacobian=True))
+
+    def host_queries(self, x: Floats, for_jacobian: bool) -> list[tuple[int, Any]]:
+        return [(self.number, Query.at(x, self.t, self.traced, for_jacobian))]
 
     def leaves(self, x: Array) -> list[Array]:
         ranks = [np.ndim(leaf) for leaf in jax.tree.leaves((self, x))]
         work, like = partial(_simulate_batch, ranks), jax.ShapeDtypeStruct((self.size,), x.dtype)
         given = jax.lax.stop_gradient((self, x))
         return self.layout.split(call_host(work, like, given, callback=_IN_BATCHES))
-
-    def _request(self, x: Floats, tally: Tally) -> tuple[Any, ...]:
-        call, t = self.handle.call, [] if self.t is None else [np.array(self.t, float)]
-        key = digest([x, *t, *self.traced])
-        if call.error is not None and not tally.memos[self.number].knows(key):
-            raise Stop
-        return key, x, (*(part[()] for part in t), *call.arguments(self.traced)), tally.calls
 
 
 def _simulate_batch(ranks: list[int], given: tuple[Simulated, Floats]) -> Floats:
@@ -81,19 +78,26 @@ def _simulate_batch(ranks: list[int], given: tuple[Simulated, Floats]) -> Floats
     arrays = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in each]
     values = np.full((*batch, given[0].size), np.nan)
     call = jax.tree.map(np.max, given[0].handle).call
+    tally = call.tally(call.unclaimed)
 
-    def job() -> Floats:
-        tally = call.tally(call.unclaimed)
+    def cases() -> Iterator[tuple[Any, Simulated, Floats]]:
         for case in np.ndindex(batch):
             term, x = jax.tree.unflatten(structure, [array[case] for array in arrays])
+            yield case, term, x.astype(float)
+
+    if tally.fetches:
+        tally.fetch([query for _, term, x in cases() for query in term.host_queries(x, False)])
+
+    def job() -> Floats:
+        for case, term, x in cases():
             try:
-                values[case] = term.host_values(x.astype(float), tally)
+                values[case] = term.host_values(x, tally)
             except Stop:
                 continue
             except BaseException as error:  # XLA would turn it into text
                 if call.is_staged:
                     raise
-                call.fail(error)
+                call.halt.fail(error)
         return values
 
     return call.dispatcher.do(job)

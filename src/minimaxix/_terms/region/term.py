@@ -14,7 +14,7 @@ from ..band.chart import chart_of
 from ..band.ends import insets_of
 from ..band.exchange import active_samples
 from ..band.grid import Curve
-from ..band.sampled import Sampled
+from ..band.sampled import Earlier, Sampled
 from ..term import Advice, Round
 from .climb import brought_within
 from .exchange import Samples, exchanged
@@ -73,8 +73,8 @@ class Region(Sampled):
 
     # The exchange.
 
-    def begun(self, record: Any, x: Array) -> State:
-        return _begun(*lax.stop_gradient((self, record, x)))
+    def begun(self, earlier: Earlier | None, x: Array) -> State:
+        return _begun(*lax.stop_gradient((self, earlier, x)))
 
     def bias(self, x: Array) -> Array:
         return self._rise(x).ravel()
@@ -142,7 +142,7 @@ def _places_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @staging.inlined
-def _begun(region: Region, record: Any, x: Array) -> State:
+def _begun(region: Region, earlier: Earlier | None, x: Array) -> State:
     outline, room, zero = region.outline, region.outline.n_peaks, jnp.zeros((), x.dtype)
     signs = jnp.zeros(outline.n_outputs, bool)
     curve = Curve(outline, region.lower, region.upper, signs, region.inner)
@@ -150,9 +150,10 @@ def _begun(region: Region, record: Any, x: Array) -> State:
     limits = region.lower + insets[0], region.upper - insets[1]
     space = Space.of(*limits, chart_of(region.inner), region.cuts)
     u = space.scattered(jnp.int32(0), outline.n_samples)
-    if record is not None:
-        earlier = jax.vmap(space.unit)(jnp.asarray(record.entries.samples, x.dtype)[: 3 * room])
-        u = jnp.concatenate([earlier, u])
+    is_warm = earlier is not None and ~jnp.isnan(earlier.samples[0, 0])
+    if earlier is not None:
+        kept = jax.vmap(space.unit)(jnp.asarray(earlier.samples, x.dtype)[: 3 * room])
+        u = jnp.concatenate([jnp.where(is_warm, kept, u[: 3 * room]), u])
     u, is_found = brought_within(space, u)
     u = jnp.where(is_found[:, None], u, u[jnp.argmax(is_found)][None, :])
     fixed = u[-outline.n_samples :]
@@ -160,13 +161,13 @@ def _begun(region: Region, record: Any, x: Array) -> State:
     lowest, highest = jnp.min(fixed, axis=0), jnp.max(fixed, axis=0)
     space = replace(space, span=jnp.maximum((highest - lowest) / 2, _LEAST_SPAN))
     peaks = no_peaks(space, u[:room], outline.n_outputs)
-    peaks = peaks if record is None else _resumed(peaks, record)
+    peaks = peaks if earlier is None else _resumed(peaks, earlier)
     land = Landscape(curve, space, x)
     models = jax.eval_shape(lambda: models_of(land, region.columns, peaks, peaks.gap, zero))
     models, no = jax.tree.map(jnp.zeros_like, models), jnp.array(False)
     still = jnp.zeros_like(region._variables(x))
     # A cold start takes the first shoulders that it comes by.
-    drawn, gap = jnp.int32(outline.n_samples), zero + (jnp.inf if record is None else 0)
+    drawn, gap = jnp.int32(outline.n_samples), jnp.where(is_warm, zero, jnp.inf)
     return State(
         span=space.span,
         reaches=space.reaches,
@@ -179,11 +180,11 @@ def _begun(region: Region, record: Any, x: Array) -> State:
     )
 
 
-def _resumed(none: Peaks, record: Any) -> Peaks:
+def _resumed(none: Peaks, earlier: Earlier) -> Peaks:
     """The first samples that were active in an earlier solve, as peaks to climb from."""
     (room, count), dtype = none.pick.shape, none.pick.dtype
-    signs = jnp.where(record.is_active, jnp.sign(record.entries.weights), 0).astype(dtype)[:room]
-    picks = signs[:, None] * jax.nn.one_hot(record.entries.outputs[:room], count, dtype=dtype)
+    signs = jnp.where(earlier.is_active, jnp.sign(earlier.weights), 0).astype(dtype)[:room]
+    picks = signs[:, None] * jax.nn.one_hot(earlier.outputs[:room], count, dtype=dtype)
     heights = jnp.where(signs != 0, 0 * signs, -jnp.inf)
     peaks = none._replace(pick=picks, at=none.at._replace(height=heights))
     return jax.tree.map(lambda part: part[lax.top_k(heights, room)[1]], peaks)

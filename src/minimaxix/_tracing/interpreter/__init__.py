@@ -6,6 +6,6 @@ among those of `elementwise`, `arrays`, `indexing`, `algebra` and `callbacks`.
 """
 
 from .table import evaluate
-from .tiered import Tiered
+from .tiered import Tiered, is_debugging, is_on_one_cpu
 
-__all__ = ["Tiered", "evaluate"]
+__all__ = ["Tiered", "evaluate", "is_debugging", "is_on_one_cpu"]

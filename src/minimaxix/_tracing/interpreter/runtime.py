@@ -34,7 +34,8 @@ def with_less_overhead(function: Callable[..., Any], *arguments: Any) -> Any:
     has a frame so large that it gets a block with room for all the others.
     """
     token = _is_collection_paused.set(was_enabled := gc.isenabled())
-    gc.disable()
+    if was_enabled:  # or another thread has paused it, and may resume it at any moment
+        gc.disable()
     try:
         return function(*arguments)
     finally:

@@ -27,7 +27,11 @@ class Tiered:
 
     def __call__(self, *arguments: Any, compile: bool | None = None) -> Any:
         """The result for concrete arguments, as JAX arrays either way."""
-        return (self.interpreted(arguments, compile) or self.compiled)(*arguments)
+        return self.ready(arguments, compile)(*arguments)
+
+    def ready(self, arguments: tuple[Any, ...], compile: bool | None) -> Callable[..., Any]:
+        """The function that `__call__` runs. On a CPU it has been traced, but not yet compiled."""
+        return self.interpreted(arguments, compile) or self.compiled
 
     def interpreted(
         self, arguments: tuple[Any, ...], compile: bool | None, calls: int = 1
@@ -36,12 +40,14 @@ class Tiered:
         leaves, structure = jax.tree.flatten(arguments)
         if compile is not False and structure in self._hot:
             return None
-        if _is_debugging() or not _is_on_one_cpu(leaves):
+        if is_debugging() or not is_on_one_cpu(leaves):
             return None
         if not compile:
             program = with_less_overhead(self._program, arguments, (structure, compile))
             if not program.is_hot(calls):
                 return program
+        else:
+            with_less_overhead(self.compiled.trace, *arguments)
         self._programs.pop((structure, None), None)
         self._hot.add(structure)
         return None
@@ -77,12 +83,12 @@ class _Program:
         return self._results.unflatten(jax.device_put(outputs, next(committed, None)))
 
 
-def _is_debugging() -> bool:
+def is_debugging() -> bool:
     """Whether one of the switches is on that act through `jit`, which must then be used."""
     return any(getattr(jax.config, f"jax_{n}") for n in ("debug_nans", "debug_infs", "disable_jit"))
 
 
-def _is_on_one_cpu(leaves: list[Any]) -> bool:
+def is_on_one_cpu(leaves: list[Any]) -> bool:
     """Whether JAX would run a function of these arrays on a single CPU device."""
     if not jax.sharding.get_abstract_mesh().empty:
         return False
