@@ -8,7 +8,7 @@ import minimaxix as mx
 
 from .tables import print_table
 
-N, SLEEP = 12, 0.5
+N, SLEEP = 12, 1.0
 
 
 def problems():
@@ -24,11 +24,17 @@ def problems():
         a, b = x[:-1], x[1:]
         return [np.sum(a**4 + b**2), np.sum((2 - a) ** 2 + (2 - b) ** 2), np.sum(2 * np.exp(b - a))]
 
+    def worst_of(count):
+        maps = rng.normal(size=(count, N, N))
+        return lambda x: np.sum(np.einsum("kij,kj->ki", maps, x - centres[:count]) ** 2, axis=1)
+
     return {
-        "nonlinear fit": (lambda c: np.exp(basis @ c) - 1 / (1 + 4 * t**2), np.zeros(N), True),
+        "3 scenarios": (worst_of(3), np.ones(N), False),
+        "6 scenarios": (worst_of(6), np.ones(N), False),
         "enclosing ball": (lambda x: np.sum((x - centres) ** 2, axis=1), np.ones(N), False),
-        "antenna array": (sidelobes, np.full(N, 0.5), True),
         "chained CB3": (chain, np.full(N, 2.0), False),
+        "nonlinear fit": (lambda c: np.exp(basis @ c) - 1 / (1 + 4 * t**2), np.zeros(N), True),
+        "antenna array": (sidelobes, np.full(N, 0.5), True),
     }
 
 

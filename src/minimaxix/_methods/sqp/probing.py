@@ -1,5 +1,6 @@
 """Measure the Lagrangian's slope and curvature along the tangents of the active rows and bounds."""
 
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -147,7 +148,10 @@ class Prober:
         lengths = np.sqrt(self._target / np.maximum(assumed[::-1], np.finfo(float).tiny))
         firsts = (axes.T[::-1] @ basis) * lengths[:, None]
         probes = yield from together(self._checked(step, dimension) for step in firsts)
+        ready = 0
         for i, probe in enumerate(probes):
+            if i == ready:
+                ready = yield from self._mix_ahead([*steps[:i], *(p.step for p in probes[i:])], i)
             for attempt in range(1, _MOST_TRIES + 1):
                 steps[i], curvature[i, i], errors[i] = probe
                 mixed = yield from together(self._mixed(steps[i], step) for step in steps[:i])
@@ -162,6 +166,18 @@ class Prober:
         else:
             is_smooth = yield from self._is_smooth(steps, curvature, errors)
         return Measurement(steps, curvature, errors, 0, True, is_smooth, self._found_jump)
+
+    def _mix_ahead(self, steps: list[Floats], first: int) -> Asking[int]:
+        """Evaluate the next rows of mixed differences together, and return where they end.
+
+        A probe that is renewed voids some, so they cost no more than a Jacobian does.
+        """
+        end = first + 1
+        while end < len(steps) and sum(range(first, end + 1)) <= self._free.size:
+            end += 1
+        pairs = ((steps[i], steps[j]) for i in range(first, end) for j in range(i))
+        yield from together(starmap(self._mixed, pairs))
+        return end
 
     def _explained(self, curvature: Floats) -> Floats | None:
         """The mixture of earlier probes that accounts for the last one's curvature, if any does."""

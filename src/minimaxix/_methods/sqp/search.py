@@ -8,7 +8,7 @@ from .certificate import NEGLIGIBLE, Certificate
 from .curvature import Metric
 from .differences import CENTRAL, Differences
 from .frame import Frame
-from .oracle import Asking, Model
+from .oracle import Asking, Model, together
 from .plateaus import way_down
 from .subproblem import Step
 from .tolerances import Tolerances
@@ -95,12 +95,10 @@ class Search:
         steps = self._differences.usual_steps(x, CENTRAL, is_adapted=False)
         smooth = np.abs(jacobian) @ steps + _JUMP * here.errors()
         is_open = np.ones((2, x.size), bool)
-        for j, step in enumerate(steps):
-            points = x + np.outer([-step, step], np.arange(x.size) == j)
-            points = np.clip(points, oracle.lower, oracle.upper)
-            found = np.array(
-                [(yield from oracle.rows(points[0])), (yield from oracle.rows(points[1]))]
-            )
+        each = (np.outer([-step, step], np.arange(x.size) == j) for j, step in enumerate(steps))
+        pairs = [np.clip(x + moves, oracle.lower, oracle.upper) for moves in each]
+        results = yield from together(together(map(oracle.rows, points)) for points in pairs)
+        for j, (points, found) in enumerate(zip(pairs, map(np.array, results), strict=True)):
             rises = np.nan_to_num(found - rows - (points - x) @ jacobian.T, nan=np.inf)
             is_jump = rises > _JUMP * np.abs(rises[::-1]) + smooth
             is_open[:, j] = np.isfinite(found).all(axis=1) & ~is_jump.any(axis=1)
@@ -158,13 +156,15 @@ class Search:
         """The best of a trial point and of steps from it with an updated Jacobian.
 
         After a poor trial, the first such step is the second-order correction. Where a Jacobian
-        costs n evaluations, up to n more follow for as long as they pay (Madsen 1975).
+        costs n evaluations, up to n more follow for as long as they pay (Madsen 1975). They learn
+        no curvature, so they are kept for steps in which the active rows hold most directions.
         """
         frame, best, base = self._frame, (x, rows), model
         trial = best
         now, predicted = frame.merit(model.rows), _predicted(step, metric)
         ratio, radius = (now - frame.merit(rows)) / predicted, self._length(model, step.d)
-        count = x.size if frame.oracle.differenced.any() else int(ratio <= _POOR)
+        is_held = np.sum(step.multipliers > NEGLIGIBLE) - 1 > x.size / 2
+        count = x.size if is_held and frame.oracle.differenced.any() else int(ratio <= _POOR)
         for index in range(count):
             # A parabola's slope at the end of a step errs twice as much as its secant does.
             base = self._updated(base, metric, x, rows, 2 if index == 0 else 1)
