@@ -11,6 +11,7 @@ nav:
   - Choosing a method: choosing.md
   - From fminimax or SciPy: migrating.md
   - NumPy code and simulators: black-boxes.md
+  - Long runs: long-runs.md
   - Bands and complex values: bands.md
   - The worst case over tolerances: tolerances.md
   - Sums of maxima, CVaR and L1 terms: kinks.md
@@ -49,6 +50,7 @@ nav:
       - benchmarks/sparse.md
       - benchmarks/smoothing.md
       - benchmarks/black_boxes.md
+      - benchmarks/workers.md
       - benchmarks/adjoints.md
       - benchmarks/derivatives.md
       - benchmarks/memory.md

@@ -12,7 +12,7 @@ from . import curves, raw_fits, valleys
 from .peers import ipopt, slsqp
 from .tables import print_table
 
-SEED, PRECISIONS = 52361, (np.float64, np.float32)
+SEED, PRECISIONS = 68113, (np.float64, np.float32)
 # For each precision and family.
 POLYNOMIALS, CURVES = 5000, 5000
 # For each family, in float64. The twenty families make 100 000.

@@ -280,7 +280,7 @@ def test_goal_attainment_under_constraints():
         ({"options": {"MaxIteration": 5}}, ValueError, "Did you mean 'MaxIterations'"),
         ({"options": {"GradObj": "yes"}}, ValueError, "Gradient must be True, False"),
         ({"options": {"OutputFcn": "print"}}, TypeError, "OutputFcn must be a function"),
-        ({"options": {"MaxTime": 5}}, ValueError, "set MaxIterations"),
+        ({"options": {"MaxTime": -5}}, ValueError, "MaxTime must be a number"),
         ({"options": {"MaxFunEvals": -1}}, ValueError, "MaxFunctionEvaluations must be a whole"),
         ({"options": {"EqualityGoalCount": 1}}, ValueError, "not one of AbsoluteMax"),
         ({"options": {"MaxIter": 1.5}}, ValueError, "MaxIterations must be a whole number"),
@@ -314,3 +314,19 @@ def test_too_many_absolute_objectives_mean_all_but_too_many_exact_goals_are_refu
     assert fminimax(fun, 9, options=quiet | {"MinAbsMax": 4}).x == pytest.approx(2)
     with pytest.raises(ValueError, match="EqualityGoalCount must be at most 2"):
         fgoalattain(fun, 9, [0, 0], [1, 1], options=quiet | {"EqualityGoalCount": 3})
+
+
+@pytest.mark.parametrize(("xp", "algorithm"), [(jnp, "interior-point"), (np, "sqp")])
+def test_watching_a_solve_keeps_its_method(xp, algorithm):
+    fun, seen = lambda x: [xp.sin(x), xp.cos(x)], []
+    watch = lambda x, values, state: seen.append(
+        (state, values.iteration, values.fval[0] - np.sin(x))
+    )
+    result = mx.compat.fminimax(fun, 1, options={"OutputFcn": watch, "Display": "off"})
+    last = result.output.iterations
+    assert result.exitflag == 1 and result.output.algorithm == algorithm
+    expected = [("init", 0), *(("iter", step) for step in range(last + 1)), ("done", last)]
+    assert [each[:2] for each in seen] == expected
+    np.testing.assert_allclose([each[2] for each in seen], 0, atol=1e-15)
+    late = mx.compat.fminimax(fun, 1, options={"MaxTime": 0, "Display": "off"})
+    assert late.exitflag == 0 and late.x == 1 and "MaxTime" in late.output.message

@@ -111,6 +111,12 @@ def test_a_slope_that_overflows_is_not_taken_for_zero():
     assert not counts["false"]
 
 
+def test_the_growth_of_redundant_variables_buys_no_success():
+    # Compiled, this fit of rank 2 ends with terms 600 000 times as large as the data.
+    cases = valleys.draw("exact fit", 223, 52361)[-1:]
+    assert not valleys.tally(cases, valleys.solve_all("exact fit", cases))["false"]
+
+
 @pytest.mark.parametrize(("seed", "index"), [(40961, 4614), (77023, 3492)])
 def test_a_slope_whose_square_overflows_is_not_taken_for_zero(seed, index):
     # On the way, an amplitude of zero multiplies exp(400).

@@ -39,7 +39,7 @@ from .measures import (
     smallest_slack,
     tolerated_violations,
 )
-from .valleys import find_leads, hidden_fall
+from .valleys import find_leads, hidden_fall, is_bloated
 from .verdict import Assessment, blank, first_of
 
 # Each pass improves the multipliers. Those that need more are too poor to be worth the work.
@@ -166,13 +166,17 @@ def certify(
         is_blurred = (at.noise > _LARGEST_NOISE * jnp.abs(at.value)) & is_bought
         is_shaky = (COST_ROUNDINGS * worst_kept > _LOST) & ~is_zero
         is_shaky &= at.noise > _NOTABLE_NOISE * jnp.abs(at.value)
-        is_doubtful = is_blurred | is_shaky | (has_lost_pivot & ~is_zero)
+        # Where variables are redundant, their growth buys rounding that the answer does not need.
+        is_wasteful = has_lost_pivot & is_bloated(problem, at, data)
+        is_doubtful = is_blurred | is_shaky | (has_lost_pivot & ~is_zero) | is_wasteful
         # Along a direction that the active rows leave free, a slope this small passed for zero.
         may_hide_slope = COST_ROUNDINGS * worst_kept * jnp.abs(at.value) > delta
         is_ill_conditioned = worst_kept > _GAP * problem.eps**0.5
         is_unresolved = is_ill_conditioned & (old.is_suspect | is_doubtful | may_hide_slope)
         is_unresolved |= is_blurred & (worst_kept > _GAP * jnp.maximum(tol, _FINEST * problem.eps))
+        is_unresolved |= is_wasteful
         ranked = old.point._replace(
+            zero=jnp.where(is_wasteful, jnp.nan, old.point.zero),  # type: ignore[arg-type]
             is_optimal=old.point.is_optimal & ~is_unresolved,
             cause=first_of({Cause.PRECISION: is_unresolved}, old.point.cause),
         )

@@ -190,6 +190,12 @@ def _scan(
     return jnp.stack([boldest, safest]), last.evaluations
 
 
+def is_bloated(problem: Problem, at: Measures, data: Array) -> Array:
+    """Whether terms have grown so far beyond the data that their rounding may hide the answer."""
+    is_limiting = (at.noise > problem.tol * jnp.abs(at.value)) & (at.noise < _NOTABLE * data)
+    return is_limiting & (at.noise / (problem.eps * data) * problem.tol**0.5 > 1)
+
+
 def _near_ends(
     problem: Problem, x: Array, at: Measures, weakest: Array, excess: Array, data: Array
 ) -> Array:
@@ -199,11 +205,8 @@ def _near_ends(
     """
     powers, signs_beyond = _power_law(x, weakest)
     near = jnp.where(excess > 0, x * excess ** -jnp.round(jnp.abs(powers)), jnp.nan)
-    # Redundant variables may have grown until their rounding hides the answer.
-    growth = at.noise / (problem.eps * data)
-    is_bloated = (at.noise > problem.tol * jnp.abs(at.value)) & (at.noise < _NOTABLE * data)
-    is_bloated &= growth * problem.tol**0.5 > 1
-    ends = signs_beyond * near, jnp.where(is_bloated, x / growth, near)
+    shrunk = x / (at.noise / (problem.eps * data))
+    ends = signs_beyond * near, jnp.where(is_bloated(problem, at, data), shrunk, near)
     return jnp.stack([jnp.where(jnp.isnan(end), end, problem.clip(end)) for end in ends])
 
 

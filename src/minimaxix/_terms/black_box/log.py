@@ -118,7 +118,9 @@ class Log:
         try:
             if self.path.is_file() and self.path.stat().st_size == 1:  # SQLite would overwrite it
                 raise sqlite3.DatabaseError("file is not a database")
-            with closing(sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)) as connection:
+            with closing(
+                sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
+            ) as connection:
                 connection.execute("PRAGMA synchronous = FULL")
                 connection.execute(f"BEGIN {kind}")
                 yield connection
