@@ -322,11 +322,11 @@ def test_watching_a_solve_keeps_its_method(xp, algorithm):
     watch = lambda x, values, state: seen.append(
         (state, values.iteration, values.fval[0] - np.sin(x))
     )
-    result = mx.compat.fminimax(fun, 1, options={"OutputFcn": watch, "Display": "off"})
+    result = fminimax(fun, 1, options={"OutputFcn": watch, "Display": "off"})
     last = result.output.iterations
     assert result.exitflag == 1 and result.output.algorithm == algorithm
     expected = [("init", 0), *(("iter", step) for step in range(last + 1)), ("done", last)]
     assert [each[:2] for each in seen] == expected
     np.testing.assert_allclose([each[2] for each in seen], 0, atol=1e-15)
-    late = mx.compat.fminimax(fun, 1, options={"MaxTime": 0, "Display": "off"})
+    late = fminimax(fun, 1, options={"MaxTime": 0, "Display": "off"})
     assert late.exitflag == 0 and late.x == 1 and "MaxTime" in late.output.message

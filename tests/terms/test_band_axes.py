@@ -43,9 +43,35 @@ def test_infinite_limits(curve, lower, upper, expected):
     assert sol.success and sol.value == pytest.approx(expected, rel=1e-7)
 
 
-def test_what_grows_for_ever_has_no_worst_case():
-    sol = mx.solve(mx.over(lambda x, t: x**2 + jnp.log1p(t), 0, np.inf), 1.0)
+def with_tail(x, t, peak, wave, logarithm, power):
+    tail = wave * jnp.sin(t) + logarithm * jnp.log1p(t) - power * (1 + t) ** -0.25
+    return 1 + x**2 + peak * jnp.exp(-t) + tail
+
+
+def solve_with_tail(*weights):
+    return mx.solve(mx.over(with_tail, 0, np.inf), 1.0, args=tuple(map(float, weights)))
+
+
+@pytest.mark.parametrize("weights", [(0, 0, 1, 0), (100, 0, 1, 0), (0, 0, 1e-5, 0), (0, 0, 0, 1)])
+def test_what_grows_for_ever_has_no_worst_case(weights):
+    sol = solve_with_tail(*weights)
     assert sol.status == mx.Status.NONFINITE and "from 0 to inf" in sol.message
+    assert "e+17" in sol.message  # the far end, and not the peak
+
+
+@pytest.mark.parametrize("weights", [(100, 1, 0, 0), (100, 0, 0, 1), (100, 0, -1, 0)])
+def test_a_tail_that_stays_below_the_peak_does_not_count(weights):
+    sol = solve_with_tail(*weights)
+    assert sol.success and sol.value == pytest.approx(101 - weights[3], rel=1e-7)
+
+
+@pytest.mark.slow
+def test_growth_along_one_axis_of_a_region():
+    fun = lambda x, t: x**2 + 100 * jnp.exp(-t[0]) + jnp.log1p(t[0]) - t[1:] @ t[1:]
+    limits = [0, -1, -1, -1], [np.inf, 1, 1, 1]
+    assert mx.solve(mx.over(fun, *limits), 1.0).status == mx.Status.NONFINITE
+    cut = mx.solve(mx.over(fun, *limits, ineq=lambda t: t[0] - 5), 1.0)
+    assert cut.success and cut.value == pytest.approx(100)
 
 
 @pytest.mark.parametrize("lower", [0, 1e-3])

@@ -269,7 +269,7 @@ def test_options_for_differences():
     options = {"FiniteDifferenceType": "central", "FinDiffRelStep": 1e-3, "DiffMaxChange": 2.5e-3}
     assert fminimax(fun, X0, options=QUIET | options).exitflag == 1
     steps = np.array(fun.points[1:5]) - X0[None, :]
-    np.testing.assert_allclose(steps, [[2.5e-3, 0], [-2.5e-3, 0], [0, 2e-3], [0, -2e-3]])
+    np.testing.assert_allclose(steps, [[2.5e-3, 0], [0, 2e-3], [-2.5e-3, 0], [0, -2e-3]])
 
 
 def test_the_evaluation_limit_is_kept():

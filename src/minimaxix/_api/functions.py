@@ -35,11 +35,12 @@ def trace_function(
     variables: Layout,
     dtype: Any,
     args: tuple[Any, ...],
-    as_black_box: str = "mx.black_box(fun)",
+    as_black_box: str | None = "mx.black_box(fun)",
     whole: Callable[[Any], Any] = lambda x: x,
 ) -> Trace:
     """Trace the argument called `name`. It gets `whole(x)`, for the x that `variables` lays out."""
     untraced = f" To use NumPy, SciPy or other ordinary Python as it is, write {as_black_box}."
+    untraced = untraced if as_black_box else " It cannot be a black box."
     given = _as_callable(name, function)
     attempt = partial(_trace_call, name, lambda x, *args: given(whole(x), *args), dtype)
     try:

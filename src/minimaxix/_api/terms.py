@@ -146,9 +146,7 @@ class Reader:
         if function is None:
             return None
         try:
-            found = trace_function(
-                name, function, Layout.of(t), self.dtype, (), "it with jax.numpy"
-            )
+            found = trace_function(name, function, Layout.of(t), self.dtype, (), None)
         except Exception as error:
             error.add_note(
                 f"{name} of mx.over is called as {name}(t), with a t of shape {t.shape}."

@@ -24,8 +24,6 @@ _SETTLED = 1e-3
 # is no part of the band in its own right. On an infinite axis, this share lies beyond t = 1e6.
 _LOST, _LOST_IF_INFINITE = 16, 1e-2
 _ROUNDINGS = 8
-# This many times as far from the end of its chart, t is an eighth.
-_NEARER = 2
 # At x = 0 a model is often constant. Moved by this share of its size, it shows its rounding.
 _NUDGE = 1e-2
 
@@ -40,16 +38,6 @@ def insets_of(curve: Curve, x: Array) -> Array:
     moved = lambda: jnp.where(is_undefined, _shares(curve, x), 0).reshape(none.shape)
     shares = staging.cond(jnp.any(is_undefined) & curve.is_sound, moved, lambda: none)
     return jax.lax.stop_gradient(jnp.where(shares > 0, shares * curve.width[None, :], 0))
-
-
-def grows_for_ever(curve: Curve, x: Array, t: Array, pick: Array, allowed: Array) -> Array | None:
-    """Whether a peak is only where an infinite axis is cut off, as that of a logarithm is."""
-    if (chart := chart_of(curve.function)) is None:
-        return None
-    is_far = chart.is_at_infinity(t)
-    nearer = jnp.where(is_far, jnp.sign(t) + _NEARER * (t - jnp.sign(t)), t)
-    heights = jax.vmap(curve.height, (None, 0, None))(x, jnp.stack([t, nearer]), pick)
-    return jnp.any(is_far) & (heights[0] - heights[1] > allowed)
 
 
 def _values(curve: Curve, x: Array, shares: np.ndarray) -> Array:

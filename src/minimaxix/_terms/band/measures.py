@@ -10,8 +10,8 @@ from ..._linalg import staging
 from ..._linalg.products import finite
 from ..term import Round
 from .ascent import Kind, Peaks
-from .ends import grows_for_ever
 from .grid import Curve
+from .growth import endless_growth
 from .peaks import Survey, search
 
 # Each summand of a function is taken to be rounded by this many machine epsilons, at both of the
@@ -54,9 +54,9 @@ def inspect(
         # A constraint may be too tight by as much as it may be violated, even where F is zero.
         scale, floor = jnp.fmax(scale, price * own), jnp.maximum(floor, 0)
     rise_factors, noises = _rise_factors_and_noises(curve, columns, x, peaks)
-    allowed = jnp.sqrt(solved.tol) * own + noises[0]
-    if (is_endless := grows_for_ever(curve, x, peaks.t[0], peaks.pick[0], allowed)) is not None:
-        peaks = peaks._replace(height=peaks.height.at[0].add(jnp.where(is_endless, jnp.inf, 0)))
+    if growth := endless_growth(curve, x, peaks.t[0], peaks.pick[0], solved.tol, own, noises[0]):
+        heights = peaks.height.at[0].add(jnp.where(growth[0], jnp.inf, 0))
+        peaks = peaks._replace(height=heights, t=peaks.t.at[0].set(growth[1]))
         survey = survey._replace(peaks=peaks)
     above = peaks.height + peaks.uncertainty - floor - noises
     above -= jnp.where(_is_sampled(peaks, points), _HIDDEN_ROUNDINGS * noises, 0)

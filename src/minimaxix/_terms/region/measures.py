@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._linalg import staging
 from ..._linalg.products import finite
-from ..band.ends import grows_for_ever
+from ..band.growth import endless_growth
 from ..band.measures import ROUNDINGS, scale_of_constraint, share_of
 from ..band.peaks import ACCURACY, NOISE_SHARE
 from ..term import Round
@@ -90,7 +90,7 @@ def inspect(
     counts = outline.lanes, outline.group, outline.n_starts, _THOROUGH * outline.n_starts
     effort = Effort(*counts, jnp.where(solved.is_final, jnp.inf, below))
     peaks, drawn, is_whole = search(land, old.peaks, old.has_searched, aim, effort, old.drawn)
-    peaks = _infinite_if_endless(land, peaks, jnp.sqrt(tol) * own + old.noise)
+    peaks = _infinite_if_endless(land, peaks, tol, own, old.noise)
 
     # While x moves far, a small gap would make models so stiff that they hold it back.
     resisted = finite(weights @ used.models.curved(offset) / price)
@@ -117,12 +117,16 @@ def inspect(
     return found, jnp.minimum(excess, jnp.finfo(x.dtype).max)
 
 
-def _infinite_if_endless(land: Landscape, peaks: Peaks, allowed: Array) -> Peaks:
-    top = land.space.point(peaks.u[0])
-    if (is_endless := grows_for_ever(land.curve, land.x, top, peaks.pick[0], allowed)) is None:
+def _infinite_if_endless(
+    land: Landscape, peaks: Peaks, tol: Array, scale: Array, noise: Array
+) -> Peaks:
+    space = land.space
+    given = land.curve, land.x, space.point(peaks.u[0]), peaks.pick[0], tol, scale, noise
+    if (growth := endless_growth(*given, is_box=not space.n_ineq + space.n_eq)) is None:
         return peaks
-    heights = peaks.at.height.at[0].add(jnp.where(is_endless, jnp.inf, 0))
-    return peaks._replace(at=peaks.at._replace(height=heights))
+    heights = peaks.at.height.at[0].add(jnp.where(growth[0], jnp.inf, 0))
+    u = peaks.u.at[0].set(jnp.where(growth[0], space.unit(growth[1]), peaks.u[0]))
+    return peaks._replace(u=u, at=peaks.at._replace(height=heights))
 
 
 def _with_next_barriers(

@@ -31,7 +31,11 @@ class Tiered:
 
     def ready(self, arguments: tuple[Any, ...], compile: bool | None) -> Callable[..., Any]:
         """The function that `__call__` runs. On a CPU it has been traced, but not yet compiled."""
-        return self.interpreted(arguments, compile) or self.compiled
+        known = len(self._hot)
+        program = self.interpreted(arguments, compile)
+        if len(self._hot) > known:
+            with_less_overhead(self.compiled.trace, *arguments)
+        return program or self.compiled
 
     def interpreted(
         self, arguments: tuple[Any, ...], compile: bool | None, calls: int = 1
@@ -46,8 +50,6 @@ class Tiered:
             program = with_less_overhead(self._program, arguments, (structure, compile))
             if not program.is_hot(calls):
                 return program
-        else:
-            with_less_overhead(self.compiled.trace, *arguments)
         self._programs.pop((structure, None), None)
         self._hot.add(structure)
         return None
