@@ -4,6 +4,7 @@ import _thread
 import signal
 import threading
 import time
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import jax
@@ -75,6 +76,23 @@ def test_a_stopped_band_has_its_true_value():
     assert sol.value == pytest.approx(np.abs(grid).max(), rel=1e-6)
 
 
+def test_short_runs_on_a_simulated_band_add_up():
+    error = lambda c, t: c[0] + c[1] * t + np.exp(c[2] * t) - np.cos(3 * t)
+    band, sol, t = mx.over(mx.black_box(error), 0, 1, points=30), None, np.linspace(0, 1, 999)
+    errors = [np.abs(error(np.ones(3), t)).max()]
+    for _ in range(2):
+        options = {"warm_start": sol, "callback": lambda record: True, "compile": False}
+        sol = mx.solve(band, np.ones(3), absolute=True, **options)
+        errors.append(np.abs(error(np.asarray(sol.x), t)).max())
+    assert sol.status == mx.Status.STOPPED and errors[0] > errors[1] > errors[2]
+
+
+def test_a_stop_at_an_infeasible_start_keeps_its_values():
+    limit = mx.black_box(lambda x: x[0] - 1)
+    sol = mx.solve(**CASES["black box"], ineq=limit, max_time=0)
+    assert (sol.value, sol.violation) == (106, 4)
+
+
 def test_the_record_is_like_x0_and_comes_on_the_callers_thread():
     def stop(record):
         seen.append((record, threading.current_thread()))
@@ -140,6 +158,8 @@ def test_many_starts_and_many_levels_are_watched_as_a_whole():
     result = mx.multistart(fun, starts, callback=lambda record: not next(count))
     assert np.all(result.solutions.status == mx.Status.STOPPED)
     np.testing.assert_array_equal(result.solutions.steps, [4, 0, 0, 0])
+    np.testing.assert_array_equal(result.solutions.x[1:], starts[1:])
+    assert np.isnan(result.solutions.value[1:]).all() and result.best.steps == 4
 
     steps, load = [], np.array([9.0, 1, 2])
     options = {"eq": lambda x: x.sum() - 3, "bounds": (0, None)}
@@ -181,6 +201,30 @@ class Endless(mx.Method):
 ENDLESS = {"fun": lambda x: x, "x0": 0.0, "method": Endless(), "tol": 1e-14}
 
 
+@contextmanager
+def ctrl_c_soon():
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    try:
+        (timer := threading.Timer(1, _thread.interrupt_main)).start()
+        with pytest.raises(KeyboardInterrupt) as caught:
+            yield caught
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, handler)
+
+
+@slow
+def test_ctrl_c_ends_every_start():
+    options = {"method": Endless(), "tol": 1e-14, "compile": True}
+    mx.multistart(ENDLESS["fun"], np.zeros(9), **options, max_steps=1)
+    with ctrl_c_soon() as caught:
+        mx.multistart(ENDLESS["fun"], np.zeros(9), **options, max_steps=2**31 - 1)
+    result = caught.value.solution
+    assert np.all(result.solutions.status == mx.Status.STOPPED)
+    assert result.best.value == -result.solutions.steps.max() < 0
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -194,17 +238,10 @@ ENDLESS = {"fun": lambda x: x, "x0": 0.0, "method": Endless(), "tol": 1e-14}
 def test_ctrl_c_ends_a_solve_with_its_best_point(options):
     """If the loop did not hear it, this would run into the test's time-out."""
     mx.solve(**ENDLESS, **options, max_steps=1)
-    handler, threads = signal.getsignal(signal.SIGINT), threading.active_count()
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    try:
-        (timer := threading.Timer(1, _thread.interrupt_main)).start()
-        with pytest.raises(KeyboardInterrupt) as caught:
-            mx.solve(**ENDLESS, **options, max_steps=2**31 - 1)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    threads = threading.active_count()
+    with ctrl_c_soon() as caught:
+        mx.solve(**ENDLESS, **options, max_steps=2**31 - 1)
     sol = caught.value.solution
     assert sol.status == mx.Status.STOPPED and sol.steps > 0 and sol.value == -sol.steps
-    timer.join()
     while threading.active_count() > threads:
         time.sleep(0.01)

@@ -9,6 +9,7 @@ import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from pickle import PicklingError
 
 import jax
 import numpy as np
@@ -82,6 +83,16 @@ def test_a_number_means_processes_which_take_closures_and_are_ended():
     elsewhere = lambda x, rate: fun(x, rate) / (os.getpid() != parent)
     assert_same_bits(solve(2, elsewhere, args=(3,)), solve(args=(3,)))
     assert not workers_left()
+
+
+def test_a_worker_in_this_process_may_reuse_its_array():
+    fun, array = decay(), np.zeros(GRID.size)
+    assert_same_bits(solve(Batches(), lambda x: np.add(fun(x), 0, out=array)), solve())
+
+
+def test_what_cannot_reach_a_process_is_named():
+    with pytest.raises(PicklingError, match="fun and args must be pickled"):
+        solve(2, args=(threading.Lock(),))
 
 
 def test_differences_and_probes_go_out_together():

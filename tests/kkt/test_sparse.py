@@ -1,9 +1,12 @@
 """Whole solves of sparse problems with nothing declared, on each kind of factorisation."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import linprog, minimize
@@ -12,6 +15,7 @@ import minimaxix as mx
 from benchmarks.sparse_models import flattened, pendulum, shuffled_chain
 from minimaxix._api.task import prepare
 from minimaxix._kkt import general
+from minimaxix._kkt.fill import estimated_operations
 from minimaxix._tracing.program import Layout
 
 SIDE = 20
@@ -237,7 +241,15 @@ def test_a_sum_whose_reverse_derivative_is_nan():
     assert_allclose(sol.value, -400, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("sides", [(4000,), (70, 70), (16, 16, 16), None], ids=str)
+def test_the_cost_of_a_factor_is_foreseen(sides):
+    graph = scipy.sparse.random_array((2000, 2000), density=2e-3, rng=0)
+    if sides:
+        graph = reduce(scipy.sparse.kronsum, (scipy.sparse.eye_array(k, k=1) for k in sides))
+    coupling = (graph + graph.T + scipy.sparse.eye_array(graph.shape[0])).tocsr().astype(bool)
+    assert 1 / 4 < estimated_operations(coupling) / general.General(coupling).operations < 4
+
+
 def test_a_sparse_matrix_whose_factor_would_be_dense_is_refused():
     a, b = np.random.default_rng(0).integers(0, 30_000, (2, 120_000))
     with pytest.raises(ValueError, match="no sparse structure"):

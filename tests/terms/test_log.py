@@ -9,9 +9,11 @@ import sys
 import threading
 import time
 from collections import namedtuple
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import equinox
 import jax
 import numpy as np
 import pandas as pd
@@ -111,6 +113,31 @@ def test_other_args_get_entries_of_their_own(path):
     assert idle.calls == 0 and table(path).args.nunique() == 2
 
 
+def test_the_names_and_the_fixed_fields_of_x_are_part_of_the_key(path):
+    class Model(equinox.Module):
+        weight: jax.Array
+        gain: float = equinox.field(static=True)
+
+    box = mx.black_box(lambda model: 1 + (model.weight - model.gain) ** 2, log=path)
+    for gain in (2.0, 50.0):
+        assert mx.solve(box, Model(np.ones(()), gain)).x.weight == pytest.approx(gain, rel=1e-4)
+
+
+def test_what_ends_beside_an_error_is_kept(path):
+    def fails_in_the_first_difference(x):
+        return inner(x) if x[0] == 5 else {}["licence"]
+
+    class AtOnce:
+        def submit(self, function, job):
+            with ThreadPoolExecutor(1) as pool:
+                return pool.submit(function, job)
+
+    inner = Simulator()
+    with pytest.raises(KeyError):
+        solve(fails_in_the_first_difference, path, x0=(5.0, 1, 2), workers=AtOnce())
+    assert len(table(path)) == inner.calls == 3
+
+
 @dataclasses.dataclass
 class Mesh:
     cells: int
@@ -125,6 +152,7 @@ def kinds(k):
         *(
             k * scipy.sparse.eye_array(2),
             lambda: k,
+            lambda *, k=k: k,
             (np.sin, np.cos)[k - 1],
             mx.Status(k + 2),
             cycle,

@@ -51,7 +51,9 @@ def _in_rounds(
 
     plan = first_plan(problem.clip(x0), problem.is_warm)
     has_guards = bool(jax.eval_shape(partial(_guards, settings, problem), plan))
-    traits = Traits(~problem.is_warm, any(t.needs_models for t in problem.searched), has_guards)
+    needs_models = any(term.needs_models for term in problem.searched)
+    is_simulated = any(term.is_on_host for term in problem.searched)
+    traits = Traits(~problem.is_warm, needs_models, has_guards, is_simulated)
 
     def one_round(old: _Carry) -> _Carry:
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._status import Cause
 from .call import Handle, News
 from .callbacks import call_host
 
@@ -15,6 +16,9 @@ _ALIGNMENT = 64  # on a CPU, JAX shares a NumPy array that starts at a multiple 
 
 
 class Watch(Protocol):
+    def reason(self) -> Cause | None:
+        """In Python: `None` unless the solve is to stop."""
+
     def says_stop(self, news: News) -> Array:
         """Asked once in each step."""
 
@@ -40,8 +44,11 @@ class Flag:
     def set(self) -> None:
         self.cells[:] = True
 
+    def reason(self) -> Cause | None:
+        return Cause.NONE if self.cells[0] else None
+
     def says_stop(self, news: News) -> Array:
-        # The two cells are equal. XLA would read a fixed one only once, ahead of the loop.
+        # XLA would read a fixed cell only once, ahead of the loop. This index is clamped to 0 or 1.
         return lax.dynamic_slice(self.cells, [news.steps], [1], allow_negative_indices=False)[0]
 
     def cause(self, after: Array) -> Array:
@@ -54,6 +61,10 @@ class Reporter:
     """Tells the `Call` about each step."""
 
     handle: Handle
+
+    def reason(self) -> Cause | None:
+        halt = self.handle.call.halt
+        return halt.cause if halt.is_over() else None
 
     def says_stop(self, news: News) -> Array:
         answer = lambda handle, news: handle.call.hear(news)

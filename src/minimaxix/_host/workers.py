@@ -13,14 +13,16 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
 from contextvars import ContextVar
-from functools import wraps
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from .threads import POLL
 
-Job = Callable[[], Any]
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -29,6 +31,25 @@ _IDLE = 30  # seconds
 _UNKNOWN_WIDTH = 64  # of an engine of the user's. Each start that is under way takes a thread.
 
 _opened: ContextVar[ExitStack] = ContextVar("opened")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One call. It reaches another process as a plain `partial`, which needs nothing of ours."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    on_error: Any  # NumPy's settings, which hold for one thread
+
+    def run(self) -> Any:
+        with np.errstate(**self.on_error):
+            return self.function(*self.arguments)
+
+    def __call__(self) -> Any:
+        return deepcopy(self.run())  # the thread's next call may fill the same array again
+
+    def __reduce__(self) -> Any:
+        return partial, (self.function, *self.arguments)
 
 
 def releasing_workers(function: Callable[P, T]) -> Callable[P, T]:
@@ -66,13 +87,10 @@ def as_workers(given: Any) -> Any:
 
 
 class Workers:
-    """The engine of one black box in one call. Any thread may give it jobs.
-
-    A job is the user's function with its arguments, so a worker need not import this package.
-    """
+    """The engine of one black box in one call. Any thread may give it jobs."""
 
     def __init__(self, given: Any):
-        # `pool.map`, as SciPy's users write it, tells less about each job than the pool does.
+        # SciPy's users pass `pool.map`. The pool itself can report each job as soon as it ends.
         owner: Any = (
             getattr(given, "__self__", None) if getattr(given, "__name__", "") == "map" else None
         )
@@ -151,7 +169,10 @@ class Workers:
                         future.set_result(result)
                     if futures[-1].cancelled():  # a lazy map then makes no more calls
                         break
-                raise ValueError("workers returned too few results. It must work like map.")
+                raise ValueError(
+                    "workers returned too few results. It must work like map, and with a map the"
+                    " black box must not raise StopIteration."
+                )
             except BaseException as error:
                 for future in futures:
                     if not future.done() and future.set_running_or_notify_cancel():
@@ -190,7 +211,7 @@ def _tied_to(parent: int) -> Callable[[], None]:
 
     def begin() -> None:
         signal.signal(signal.SIGINT, lambda *_: None)  # the parent hears Ctrl-C too, and ends it
-        if os.getppid() == parent:  # a launcher may stand between them
+        if os.getppid() == parent:  # not so on Windows, where a launcher starts it
             threading.Thread(target=leave_with_parent, daemon=True).start()
 
     return begin

@@ -21,14 +21,13 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from .._host import Floats, call_host
 from .._tracing.sparsity import Sets, TooDenseError
+from .fill import estimated_operations
 from .patterns import Patterns
 
 # Up to this bandwidth no other order saves what the calls to the host would cost.
 NARROW = 24
 # A factorisation of this many operations takes minutes, which is too long for the many of a solve.
 _MOST_OPERATIONS = 2e11
-# The parts of a doubtful matrix: the first, their growth, and the work that shows a trend.
-_FIRST_PART, _PART_GROWTH, _TELLING = 2000, 1.25, 1e9
 _ROOT_EPS = np.finfo(float).eps ** 0.5
 
 
@@ -124,18 +123,11 @@ class General:
 
     @classmethod
     def plan(cls, patterns: Patterns) -> Self | None:
-        """qdldl tells its fill only by factoring, so the work for growing parts is extrapolated."""
         if patterns.bandwidth <= NARROW or not is_installed():
             return None
-        n, size, last = patterns.coupling.shape[0], _FIRST_PART, np.inf
-        order = np.arange(n) if patterns.order is None else patterns.order
-        while float(n) * patterns.bandwidth**2 > _MOST_OPERATIONS and size < n:
-            part = order[-size:]
-            work = cls(patterns.coupling[part][:, part]).operations + size
-            power = np.clip(np.log(work) - np.log(last), 0, None) / np.log(_PART_GROWTH)
-            if work > _TELLING and work * (n / size) ** min(power, 3) > _MOST_OPERATIONS:
-                raise TooDenseError
-            size, last = int(_PART_GROWTH * size), work
+        is_doubtful = float(patterns.coupling.shape[0]) * patterns.bandwidth**2 > _MOST_OPERATIONS
+        if is_doubtful and estimated_operations(patterns.coupling) > _MOST_OPERATIONS:
+            raise TooDenseError
         return cls(patterns.coupling)
 
     def __init__(self, coupling: Sets):

@@ -30,9 +30,13 @@ class Observer:
         if step.steps == 0 and self._has_begun:
             return False
         states, self._has_begun = ("iter",) if self._has_begun else ("init", "iter"), True
-        return any(self.notify(state, step) for state in states)
+        return any(self._notify(state, step) for state in states)
 
-    def notify(self, state: str, step: Step) -> bool:
+    def finish(self, step: Step) -> None:
+        for state in ("done",) if self._has_begun else ("init", "done"):
+            self._notify(state, step)
+
+    def _notify(self, state: str, step: Step) -> bool:
         model, x = self._model, np.array(step.x, float)
         fval = model.objectives_at(x)
         values = OptimValues(

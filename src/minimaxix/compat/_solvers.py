@@ -189,5 +189,5 @@ def _solve(model: Model, goal: Floats, weight: Floats) -> GoalResult:
     result = solved(model, sol)
     if observer is not None:
         measures = float(sol.value), float(sol.violation), int(sol.steps), float(sol.kkt_error)
-        observer.notify("done", Step(sol.x, *measures, int(sol.evaluations.values)))
+        observer.finish(Step(sol.x, *measures, int(sol.evaluations.values)))
     return result

@@ -18,16 +18,17 @@ CASES = [
 ]
 
 
-each_case = pytest.mark.parametrize("problem", CASES, ids=lambda p: f"{p.name}-{p.x0.size}")
+def each_of(cases):
+    return pytest.mark.parametrize("problem", cases, ids=lambda p: f"{p.name}-{p.x0.size}")
 
 
-@each_case
+@each_of(CASES)
 def test_solved(problem):
     solved(problem, compile=False)
 
 
 @pytest.mark.slow
-@each_case
+@each_of(CASES[::4])  # each takes ten seconds to compile
 def test_solved_alike_when_compiled(problem):
     compiled, interpreted = (solved(problem, compile) for compile in (True, False))
     assert compiled.value == pytest.approx(float(interpreted.value), rel=1e-7, abs=1e-8)

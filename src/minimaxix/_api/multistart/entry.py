@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._host.workers import releasing_workers
+from ..._linalg.batches import loops_over_batches
 from ..._tracing.program import Layout
 from ..._tracing.rules import is_staging
 from ..arrays import is_traced
@@ -20,7 +21,7 @@ from ..modules import is_array
 from ..start import Start, read_start
 from ..tables import untabled
 from ..task import as_compile, prepare
-from ..watching import Watching, attended
+from ..watching import Watching, attended, interruptible
 from .chunk import Chunking
 from .host import drive_from_host
 from .result import Multistart
@@ -81,6 +82,8 @@ def multistart(
     is_hosted = not (is_traced((task, start.point)) or is_staging())
     task = watching.reporting(task, start, is_hosted)
     chunking = Chunking.choose(task, _as_batch_size(batch_size), _as_mesh(mesh), is_hosted)
+    if is_hosted and mesh is None and loops_over_batches():  # elsewhere it would call the host
+        task = interruptible(task, None)
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False; got {progress!r}.")
     if is_hosted:

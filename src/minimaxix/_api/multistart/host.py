@@ -28,6 +28,7 @@ from ..task import Task
 from .chunk import Chunking, solve_chunk
 from .progress import ProgressBar
 from .result import Multistart, extent_of, index_of_best
+from .table import Table
 
 # A chunk is sized to take this many seconds at most, which is how long Ctrl-C may have to wait,
 _LONGEST = 0.1
@@ -47,33 +48,34 @@ def drive_from_host(
 ) -> Multistart:
     starts = jax.tree.map(np.asarray, starts)
     total = len(jax.tree.leaves(starts)[0])
-    solver, table = compiled(_solutions, task, chunking), _Table(total)
+    solver, table = compiled(_solutions, task, chunking), Table(total, task.model.watch)
     with closing(ProgressBar(total, progress)) as bar:
         single = _SINGLES.setdefault(solver, uncached(solve_plainly))
         if chunking.mesh is None:
             is_simulated = any(term.is_on_host for term in task.model.terms)
             solve = _solve_side_by_side if is_simulated else _interpret_while_it_pays
             solve(single, task, starts, compile, table, bar)
-        if table.is_open.any():
+        if table.is_open.any() and not table.is_over():
             _solve_in_chunks(solver, task, starts, chunking, table, bar)
+    table.close(starts)
     lowest = index_of_best(np, table.columns, np.asarray(task.model.tol))
     best = jax.tree.map(itemgetter(lowest), table.columns)
     return jax.device_put(Multistart(table.columns, best, extent_of(np, starts)))
 
 
 def _interpret_while_it_pays(
-    single: Tiered, task: Task, starts: Any, compile: bool | None, table: "_Table", bar: ProgressBar
+    single: Tiered, task: Task, starts: Any, compile: bool | None, table: Table, bar: ProgressBar
 ) -> None:
     """One start after another, until those that are left pay for compiling."""
     for index in range(total := table.is_open.size):
         given = task, jax.tree.map(itemgetter(index), starts), None
-        if (solve := single.interpreted(given, compile, calls=total - index)) is None:
+        if table.is_over() or not (solve := single.interpreted(given, compile, total - index)):
             break
         bar.add(table.write_one(index, solve(*given)))
 
 
 def _solve_side_by_side(
-    single: Tiered, task: Task, starts: Any, compile: bool | None, table: "_Table", bar: ProgressBar
+    single: Tiered, task: Task, starts: Any, compile: bool | None, table: Table, bar: ProgressBar
 ) -> None:
     """With black boxes. Each start that is under way has a thread, which mostly waits for workers.
 
@@ -92,7 +94,7 @@ def _solve_side_by_side(
 
     widest = max(memo.workers.width if memo.workers else 1 for memo in call.memos)
     threads = 1 if task.settings.verbose else min(widest, total)
-    dealer = _Dealer(total, 1, threads, by_the_clock=False)
+    dealer = _Dealer(total, 1, threads, False, table.is_over)
     _on_threads(partial(dealer.work, solve, 0), threads, dealer.stop)
 
 
@@ -101,7 +103,7 @@ def _is_handle(node: Any) -> bool:
 
 
 def _solve_in_chunks(
-    solver: Any, task: Task, starts: Any, chunking: Chunking, table: "_Table", bar: ProgressBar
+    solver: Any, task: Task, starts: Any, chunking: Chunking, table: Table, bar: ProgressBar
 ) -> None:
     is_open, total = table.is_open, table.is_open.size
     is_local = chunking.mesh is None
@@ -123,14 +125,15 @@ def _solve_in_chunks(
     limit = _FIRST_LIMIT if chunking.in_lockstep and is_threaded else int(task.max_steps)
     by_the_clock = is_threaded and not chunking.in_lockstep
     with within_mesh:
-        while (waiting := np.flatnonzero(is_open)).size:
-            dealer = _Dealer(waiting.size, chunking.capacity, workers, by_the_clock)
+        while (waiting := np.flatnonzero(is_open)).size and not table.is_over():
+            dealer = _Dealer(waiting.size, chunking.capacity, workers, by_the_clock, table.is_over)
             run = partial(solve, waiting, min(limit, int(task.max_steps)))
             if (rate := _RATES.get(solver)) is None:
                 # The first chunk comes alone, or each thread would compile the solver for itself.
                 rate = dealer.time(run, dealer.deal(0))
             _on_threads(partial(dealer.work, run, rate), workers, dealer.stop)
-            if task.model.handle is None:  # black boxes of any cost can share a solver
+            # Black boxes of any cost can share a solver.
+            if task.model.handle is None and not table.is_over():
                 _RATES[solver] = dealer.rate
             limit *= _LIMIT_GROWTH
 
@@ -139,37 +142,20 @@ def _solutions(chunking: Chunking, task: Task, starts: Any, count: Array) -> Sol
     return jax.vmap(task.solution)(solve_chunk(task, starts, count, chunking))
 
 
-class _Table:
-    """The solutions in the order of the starts. Any thread may write its own."""
-
-    def __init__(self, total: int):
-        self._total, self._lock = total, threading.Lock()
-        self.is_open = np.ones(total, bool)  # for each start, whether it is still to be solved
-        self.columns: Any = None
-
-    def write(self, indices: np.ndarray, solutions: Solution) -> None:
-        with self._lock:
-            if self.columns is None:
-                empty = lambda leaf: np.empty((self._total, *leaf.shape[1:]), leaf.dtype)
-                self.columns = jax.tree.map(empty, solutions)
-        for column, leaf in zip(*map(jax.tree.leaves, (self.columns, solutions)), strict=True):
-            column[indices] = leaf
-        self.is_open[indices] = False
-
-    def write_one(self, index: int, solution: Solution) -> Solution:
-        """It returns the solution as a batch of one."""
-        solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
-        self.write(np.array([index]), solutions)
-        return solutions
-
-
 class _Dealer:
     """Hands out the starts in order, each run to whichever worker is free."""
 
-    def __init__(self, total: int, capacity: int, workers: int, by_the_clock: bool):
+    def __init__(
+        self,
+        total: int,
+        capacity: int,
+        workers: int,
+        by_the_clock: bool,
+        is_over: Callable[[], bool],
+    ):
         self._total, self._capacity, self._workers = total, capacity, workers
         self._by_the_clock, self._next, self._lock = by_the_clock, 0, threading.Lock()
-        self._solved, self._seconds = 0, 0.0
+        self._solved, self._seconds, self._is_over = 0, 0.0, is_over
 
     @property
     def rate(self) -> float:
@@ -189,7 +175,7 @@ class _Dealer:
             return first, self._next - first
 
     def work(self, solve: Callable[[int, int], None], rate: float) -> None:
-        while (run := self.deal(rate))[1]:
+        while not self._is_over() and (run := self.deal(rate))[1]:
             rate = self.time(solve, run)
 
     def time(self, solve: Callable[[int, int], None], run: tuple[int, int]) -> float:

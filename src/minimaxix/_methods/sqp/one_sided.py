@@ -57,6 +57,7 @@ class OneSidedRows:
 
     Attributes:
         free: Which variables the bounds leave room for.
+        first: The start and its rows, once they are known.
     """
 
     def __init__(self, shape: Shape, data: dict[str, Any], call: Call | None):
@@ -82,6 +83,7 @@ class OneSidedRows:
         precision = np.where(in_jax, float(np.finfo(self.dtype).eps), np.finfo(float).eps)
         self.differenced, self.precision = orders[self._index] == 0, precision[self._index]
         self.lowest: tuple[Floats, Floats] | None = None
+        self.first: tuple[Floats, Floats] | None = None
 
     def rows(self, x: Floats, only_differenced: bool = False) -> Asking[Floats]:
         point, outputs = self.whole(x), np.zeros(self._size)
@@ -99,6 +101,7 @@ class OneSidedRows:
         if rows[: self.count].max() == PADDING and np.any(rows[self.count :] > 0):
             rows[: self.count] = -np.inf  # no penalty could outweigh it, so it counts as a failure
         is_whole = not only_differenced or self.differenced.all()
+        self.first = self.first or (x.copy(), rows.copy())
         if is_whole and self._is_lowest(rows) and np.array_equal(x, x.astype(self.dtype)):
             self.lowest = x.copy(), rows.copy()
         return rows

@@ -135,6 +135,9 @@ class Session:
     def _stop(self) -> None:
         """The last report is of the lowest point that was evaluated, which may be no iterate."""
         point, lowest, count = self._latest, self._oracle.lowest, self._oracle.count
+        if lowest is None and np.isnan(point.model.rows).all() and self._oracle.first:
+            model = Model(*self._oracle.first, point.model.jacobian)
+            point = Point(model, point.multipliers, infeasibility=np.inf)
         if lowest is not None:
             is_lower = not point.model.rows[:count].max() < lowest[1][:count].max()
             if is_lower or point.infeasibility > self._tol:

@@ -75,7 +75,8 @@ def _members(value: Any) -> tuple[str, Iterable[Any]]:
         return "table", [value.to_numpy(), *(axis.to_numpy() for axis in value.axes)]
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return "function", [name_of(value), value.__defaults__, *cells]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return "function", [value.__qualname__, value.__code__, defaults, *cells]
     if isinstance(value, types.CodeType):
         return "code", [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, type | types.ModuleType | np.ufunc):
@@ -89,8 +90,9 @@ def _state(value: Any) -> list[Any]:
         recipe = value.__reduce_ex__(4)
     except Exception as error:
         raise TypeError(
-            f"With a log, args is a part of each entry's key, but it holds a {type(value).__name__}"
-            " whose contents cannot be read. Let the function close over that instead."
+            "With a log, args and x0 are part of each entry's key, but one holds a"
+            f" {type(value).__name__} whose contents cannot be read. Let the function close over"
+            " that instead."
         ) from error
     if isinstance(recipe, str):
         return [recipe]

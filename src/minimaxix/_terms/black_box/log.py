@@ -72,8 +72,9 @@ class Log:
                     connection.execute(table)
                 connection.execute("INSERT INTO shapes VALUES (?, ?)", (self._variables, own))
             elif stored != own:
-                shapes = (json.loads(text)["shapes"] for text in (stored, own))
-                raise self._of_another_problem("values", *shapes)
+                shapes = [json.loads(text)["shapes"] for text in (stored, own)]
+                told = (stored, own) if shapes[0] == shapes[1] else shapes
+                raise self._of_another_problem("values", *told)
             connection.execute("INSERT OR IGNORE INTO functions VALUES (?)", (self._function,))
 
     def read(self, key: bytes) -> Result:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from copy import copy
-from functools import partial
+from pickle import PicklingError
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ class Recent(dict[bytes, Floats]):
 
 
 class Query(NamedTuple):
-    """A wish for the values, or the Jacobian, at x.
+    """A request for the values, or the Jacobian, at x.
 
     Attributes:
         t: Within a band, one point of it.
@@ -126,7 +126,7 @@ class Memo:
         return kept[query.key]
 
     def fetch(self, queries: Iterable[Query], halt: Halt) -> None:
-        """Have the workers answer these together. An error waits for the `answer` it spoils."""
+        """Have the workers answer these together. An error is kept, for `answer` to raise."""
         if self.box.fetch is not None:
             self.box.fetch([query.x for query in queries], halt)
         elif self.workers is not None and not halt.is_over():
@@ -157,22 +157,31 @@ class Memo:
     def _make_calls(self, queries: list[Query], halt: Halt) -> None:
         if self.workers is None:
             for query in queries:
-                with np.errstate(**self._on_error):
-                    result = self._job(query)()
-                self._take(query, result)
-        elif queries:
-            with closing(self.workers.finished([*map(self._job, queries)], halt.is_over)) as ended:
-                for index, future in ended:
+                self._take(query, self._job(query).run())
+            return
+        errors: list[BaseException] = []
+        is_over = lambda: bool(errors) or halt.is_over()  # what has ended by then is still taken
+        with closing(self.workers.finished([*map(self._job, queries)], is_over)) as ended:
+            for index, future in ended:
+                try:
                     self._take(queries[index], future.result())
+                except Exception as error:
+                    errors.append(error)
+        if errors:
+            if isinstance(errors[0], PicklingError):
+                errors[0].add_note(
+                    f"{self.checker.name} and args must be pickled to reach a worker. Open files,"
+                    " locks and connections within the function, or use a ThreadPoolExecutor."
+                )
+            raise errors[0]
 
     def _job(self, query: Query) -> Job:
         """The function gets a copy of x, which it may change or keep."""
         function: Any = self.box.jac if self._slot(query)[1] else self.box.fun
         parts = [part[()] for part in self._variables.split(query.x.copy())]  # type: ignore[arg-type]
         x = self._whole(self._variables.structure.unflatten(parts))
-        return partial(
-            function, x, *(t.copy()[()] for t in query.t), *self._arguments(query.traced)
-        )
+        arguments = x, *(t.copy()[()] for t in query.t), *self._arguments(query.traced)
+        return Job(function, arguments, self._on_error)
 
     def _take(self, query: Query, returned: Any) -> None:
         slot, checker, is_first = self._slot(query), self.checker, self.checker.output is None
@@ -204,6 +213,7 @@ class Memo:
 
     def _entry(self, query: Query) -> Entry:
         if (traced := digest(query.traced)) not in self._args_keys:
-            self._args_keys[traced] = lasting_digest(self._arguments(query.traced))
+            form = self._whole(self._variables.zeros())  # the names in x, and its other fields
+            self._args_keys[traced] = lasting_digest((form, self._arguments(query.traced)))
         args, t = self._args_keys[traced], np.ravel(query.t)
         return Entry(lasting_digest((query.x + 0, t + 0, args)), query.x, t, args.hex())

@@ -24,7 +24,7 @@ class Checker:
     Attributes:
         output: The layout of the values, once it is known.
         flags: Which of its leaves are complex, if any.
-        advice: For a change of shape, if no call but a log has told the first.
+        advice: What to add to the error for a change of shape, if `output` came from a log.
     """
 
     def __init__(self, name: str, jac: Any, variables: Layout, takes_complex: bool):
