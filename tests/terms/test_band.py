@@ -163,6 +163,7 @@ P = np.array([2.0, 1.5, 0.4321, 0.8])
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(480)  # it compiles three solvers and their derivatives
 def test_derivatives_follow_a_smooth_peak_a_corner_and_a_limit():
     both = lambda f: jax.jacrev(lambda p: (f(p),) * 2, has_aux=True)
     found, expected = jax.jit(both(three_problems))(P), jax.jit(both(their_solution))(P)

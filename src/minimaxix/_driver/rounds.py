@@ -16,8 +16,9 @@ from .._model.evaluations import Evaluations
 from .._model.problem import Problem
 from .._optimality.verdict import first_of
 from .._status import Cause, Status
-from .._terms.cones import EQ, FUN
-from .._terms.term import Round, Searched, Term
+from .._terms.cones import FUN
+from .._terms.term import Round, Searched
+from .guards import guarded, guards_of, unguarded
 from .hard_kinks import solve_finite
 from .planning import Phase, Plan, Searches, Traits, first_plan, next_plan
 from .records import Account, Outcome, Settings
@@ -50,7 +51,7 @@ def _in_rounds(
     solve, warm = _finite_solver(settings, problem, max_steps), problem.warm_multipliers
 
     plan = first_plan(problem.clip(x0), problem.is_warm)
-    has_guards = bool(jax.eval_shape(partial(_guards, settings, problem), plan))
+    has_guards = bool(jax.eval_shape(partial(guards_of, settings, problem), plan))
     needs_models = any(term.needs_models for term in problem.searched)
     is_simulated = any(term.is_on_host for term in problem.searched)
     traits = Traits(~problem.is_warm, needs_models, has_guards, is_simulated)
@@ -96,46 +97,13 @@ def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> An
         finite = replace(finite, warm_multipliers=multipliers, is_cold=is_cold)
         steps = jnp.maximum(max_steps // _SHARE_OF_STEPS, _FEWEST_STEPS)
         last_step = account.steps + jnp.minimum(steps, max_steps - account.steps)
-        given = _guarded(finite, _guards(settings, now, plan)), plan.x, account, last_step
+        given = guarded(finite, guards_of(settings, now, plan)), plan.x, account, last_step
         blank = jax.tree.map(jnp.zeros_like, run_loop.eval_shape(*given))
         outcome = lax.cond(plan.solves, lambda: run_loop(*given), lambda: blank)
         x = jnp.where(plan.solves, outcome.point.x, plan.x)
-        return _unguarded(finite, outcome), x, finite.rows(x)
+        return unguarded(finite, outcome), x, finite.rows(x)
 
     return solve
-
-
-def _guards(settings: Settings, problem: Problem, plan: Plan) -> list[Term]:
-    """A sparse system and a working set of inequalities have been planned without any."""
-    if not settings.method._takes_guards or problem.structure or problem.working_counts[1]:
-        return []
-    guards = (term.guard(plan.x, plan.is_guarded) for term in problem.searched)
-    return [guard for guard in guards if guard is not None]
-
-
-def _guarded(problem: Problem, guards: list[Term]) -> Problem:
-    if not guards:
-        return problem
-    (fun, ineq, eq), count = problem.groups, sum(guard.size for guard in guards)
-    sizes = problem.cones.sizes[FUN], problem.n_ineq + count, problem.cones.sizes[EQ]
-    assert problem.warm_multipliers is not None
-    f, c, h = problem.split(problem.warm_multipliers)
-    return replace(
-        problem,
-        groups=(fun, (*ineq, *guards), eq),
-        cones=replace(problem.cones, sizes=sizes),
-        warm_multipliers=join([f, jnp.pad(c, (0, count)), h]),
-    )
-
-
-def _unguarded(problem: Problem, outcome: Outcome) -> Outcome:
-    """With the rows of `problem` alone."""
-    point, first = outcome.point, problem.n_components + problem.n_ineq
-    if point.rows.size == problem.n_rows:
-        return outcome
-    own = lambda rows: jnp.concatenate([rows[:first], rows[len(rows) - problem.n_eq :]])
-    names = "rows", "multipliers", "active"
-    return outcome._replace(point=point._replace(**{n: own(getattr(point, n)) for n in names}))
 
 
 def _polled(problem: Problem, after: Array) -> tuple[Array, Array]:
