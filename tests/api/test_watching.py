@@ -214,12 +214,21 @@ def ctrl_c_soon():
         signal.signal(signal.SIGINT, handler)
 
 
-@slow
-def test_ctrl_c_ends_every_start():
-    options = {"method": Endless(), "tol": 1e-14, "compile": True}
-    mx.multistart(ENDLESS["fun"], np.zeros(9), **options, max_steps=1)
+def test_ctrl_c_reaches_a_loop_that_was_compiled_on_the_way():
+    options = ENDLESS | {"fun": lambda x: 2 * x}
+    mx.solve(**options, max_steps=30_000)
     with ctrl_c_soon() as caught:
-        mx.multistart(ENDLESS["fun"], np.zeros(9), **options, max_steps=2**31 - 1)
+        mx.solve(**options, max_steps=2**31 - 1)
+    assert caught.value.solution.steps > 30_000
+
+
+@slow
+@pytest.mark.parametrize("count", [1, 9])
+def test_ctrl_c_ends_every_start(count):
+    options = {"method": Endless(), "tol": 1e-14, "compile": True}
+    mx.multistart(ENDLESS["fun"], np.zeros(count), **options, max_steps=1)
+    with ctrl_c_soon() as caught:
+        mx.multistart(ENDLESS["fun"], np.zeros(count), **options, max_steps=2**31 - 1)
     result = caught.value.solution
     assert np.all(result.solutions.status == mx.Status.STOPPED)
     assert result.best.value == -result.solutions.steps.max() < 0

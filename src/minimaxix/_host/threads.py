@@ -3,7 +3,7 @@
 import queue
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -31,6 +31,18 @@ def with_current_settings(work: Callable[[], Any]) -> Callable[[], Any]:
             return work()
 
     return run
+
+
+def hearing_signals(work: Callable[[], Any]) -> Any:
+    """`work()`, during which Ctrl-C is heard. JAX may run a loop on the thread that starts it."""
+    if threading.current_thread() is not threading.main_thread():
+        return work()
+    outcome: Future[Any] = Future()
+    given = outcome, with_current_settings(work)
+    threading.Thread(target=_settle, args=given, name="minimaxix", daemon=True).start()
+    while wait([outcome], POLL).not_done:
+        pass
+    return outcome.result()
 
 
 class Dispatcher:

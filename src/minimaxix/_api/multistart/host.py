@@ -116,6 +116,7 @@ def _solve_in_chunks(
         indices = waiting[np.minimum(np.arange(first, first + chunking.capacity), waiting.size - 1)]
         chunk, own = jax.tree.map(lambda leaf: leaf[indices], starts), indices[:count]
         solutions = solver(replace(data, max_steps=np.int32(limit)), chunk, np.int32(count))
+        solutions.status.block_until_ready()  # this wait hears Ctrl-C, unlike that of `np.asarray`
         solutions = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solutions)
         table.write(own, solutions)
         is_open[own] = is_cut = (solutions.steps >= limit) & (limit < task.max_steps)

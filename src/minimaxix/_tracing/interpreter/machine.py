@@ -1,7 +1,7 @@
 """The machine: it turns a jaxpr into a list of NumPy calls, runs them, and counts their work."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from ..._host.threads import hearing_signals
 from .. import walker
 from ..walker import Closed
 from . import costs
@@ -142,7 +143,8 @@ class Machine:
                 new = body(*of_body, *carry)
                 carry = [*map(_where, [goes_on] * len(new), new, carry)] if is_batched else new
                 loop.work += self.work - before
-            return loop.compiled(*inputs[:end], *carry)  # it goes on from where it is
+            # It goes on from where it is.
+            return hearing_signals(partial(loop.compiled, *inputs[:end], *carry))
 
         return run
 
