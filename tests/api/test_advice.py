@@ -75,6 +75,7 @@ def test_eigenvalues_that_meet():
 
 def test_eigenvalues_that_meet_beside_a_black_box():
     given = problem("black box", "spectrum")
+    given["x0"] = given["x0"] | {"b": np.array([3.0, -1.0])}  # from some starts it succeeds
     failed, (box, values) = mx.solve(**given), given.pop("fun")
     advised = re.search(r"return (jax.*), which", failed.message)[1]
     rounded = lambda *given: eval(advised, {"jax": jax, "values": values(*given), "width": 1e-3})

@@ -85,7 +85,11 @@ SHARED = {
 
 @pytest.mark.parametrize(
     ("kind", "compile"),
-    [("band", False), ("region", False), pytest.param("plain", True, marks=pytest.mark.slow)],
+    [
+        ("band", False),
+        pytest.param("region", False, marks=pytest.mark.slow),
+        pytest.param("plain", True, marks=pytest.mark.slow),
+    ],
 )
 def test_a_warm_start_is_neither_traced_nor_compiled_again(kind, compile, caplog):
     solve = lambda p, **options: mx.solve(**SHARED[kind], args=(p,), compile=compile, **options)

@@ -84,6 +84,7 @@ def test_short_runs_on_a_simulated_band_add_up():
         options = {"warm_start": sol, "callback": lambda record: True, "compile": False}
         sol = mx.solve(band, np.ones(3), absolute=True, **options)
         errors.append(np.abs(error(np.asarray(sol.x), t)).max())
+        assert sol.value == pytest.approx(errors[-1], rel=1e-5)
     assert sol.status == mx.Status.STOPPED and errors[0] > errors[1] > errors[2]
 
 
@@ -214,6 +215,7 @@ def ctrl_c_soon():
         signal.signal(signal.SIGINT, handler)
 
 
+@slow
 def test_ctrl_c_reaches_a_loop_that_was_compiled_on_the_way():
     options = ENDLESS | {"fun": lambda x: 2 * x}
     mx.solve(**options, max_steps=30_000)

@@ -68,7 +68,9 @@ ENGINES = {
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:Port .* is already in use")
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "threads")) for name in ENGINES]
+)
 def test_an_engine_and_its_map_give_the_same_bits_and_stay_open(name):
     run = lambda workers: mx.solve(mx.black_box(scipy.optimize.rosen, workers=workers), [0.5, 0.8])
     serial = run(None)

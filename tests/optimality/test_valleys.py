@@ -111,6 +111,7 @@ def test_a_slope_that_overflows_is_not_taken_for_zero():
     assert not counts["false"]
 
 
+@pytest.mark.slow
 def test_the_growth_of_redundant_variables_buys_no_success():
     # Compiled, this fit of rank 2 ends with terms 600 000 times as large as the data.
     cases = valleys.draw("exact fit", 223, 52361)[-1:]

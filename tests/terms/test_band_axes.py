@@ -59,6 +59,7 @@ def test_what_grows_for_ever_has_no_worst_case(weights):
     assert "e+17" in sol.message  # the far end, and not the peak
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [(100, 1, 0, 0), (100, 0, 0, 1), (100, 0, -1, 0)])
 def test_a_tail_that_stays_below_the_peak_does_not_count(weights):
     sol = solve_with_tail(*weights)

@@ -273,7 +273,8 @@ def finished(process):
     return calls, json.loads(result)
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [1, 3])
 def test_kills_at_random_moments_cost_only_the_calls_under_way(path, workers):
     needed, expected = finished(launched(path.with_name("unbroken"), workers))
     rng, calls, kills = np.random.default_rng(workers), [], 4

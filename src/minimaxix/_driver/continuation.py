@@ -76,9 +76,6 @@ class Continuation(Method):
     def initial_evaluations(self, problem: Problem) -> Evaluations:
         return self.inner.initial_evaluations(problem)
 
-    def _first_state(self, problem: Problem, x: Array) -> State:
-        return self.init(problem, x)
-
     def init(self, problem: Problem, x: Array) -> State:
         is_warm = problem.is_warm & any(term.is_lifted for term in problem.terms)
         most = softness_at(problem, x, jnp.where(is_warm, _WARM, SOFTEST).astype(x.dtype))
@@ -88,7 +85,7 @@ class Continuation(Method):
         blurs = blurs_for(softness, sizes)
         each = zip(problem.terms, blurs, strict=True)
         blurs = [blur._replace(duals=term.first_duals(x, blur)) for term, blur in each]
-        inner = self.inner._first_state(softened(problem, blurs), x)
+        inner = self.inner.init(softened(problem, blurs), x)
         return State(inner, softness, blurs, jnp.zeros_like(softness.share))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:

@@ -75,7 +75,7 @@ def _follow(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     is_first = old.ending.status == RUNNING
     if problem.is_cold is not None:  # the earlier multipliers belong to the first start
         problem = replace(problem, is_cold=problem.is_cold | ~is_first)
-    state = method._first_state(problem, x)
+    state = method.init(problem, x)
     is_resumed = ~is_first & jnp.all(x == old.point.x)
     bar = _at_most(problem, old.point) - problem.tol * jnp.abs(old.point.value)
     run = run._replace(is_resumed=is_resumed, bar=jnp.where(is_resumed, jnp.nan, bar))

@@ -43,7 +43,6 @@ class Traits(NamedTuple):
     starts_cold: Array | bool = True
     needs_models: bool = False  # whether a term does
     has_guards: bool = False
-    is_simulated: bool = False  # whether a stop leaves its search without values
 
 
 class Searches(NamedTuple):
@@ -134,12 +133,6 @@ def next_plan(
     }
     ending = first_of(endings, jnp.where(is_refuted | is_overtaken, RUNNING, old.status))
 
-    returned = (
-        _at_a_stop(outcome, best, start, has_solved & ~is_finite, tol)
-        if traits.is_simulated
-        else best
-    )
-
     has_failed = failure != RUNNING
     retreats = is_refuted | has_failed | (has_solved & _has_slipped(outcome, found, best, tol))
     # The best point may be what misleads, so every other retreat is to the start.
@@ -160,7 +153,7 @@ def next_plan(
         x=jnp.where(retreats, refuge, found.x),
         is_thorough=old.is_thorough | (has_solved & is_nearly_done) | has_failed,
         status=jnp.where(ending == RUNNING, failure, ending),
-        latest=select(ending == Status.STOPPED, returned, latest),
+        latest=select(ending == Status.STOPPED, best, latest),
         best=best,
         second=second,
         start=start,
@@ -172,16 +165,6 @@ def next_plan(
         is_modelled=may_model if traits.needs_models else phase == Phase.SOLVE_NEWTON,
         is_guarded=traits.has_guards & (retreats | stays_guarded),
     )
-
-
-def _at_a_stop(
-    outcome: Outcome, best: Candidate, start: Candidate, is_unsearched: Array, tol: Array
-) -> Candidate:
-    """Rather than the start, a point that is better on the samples. So short runs add up."""
-    point = outcome.point
-    sampled = Candidate(point.x, point.value, point.violation, point.error, point.violation <= tol)
-    is_taken = is_unsearched & jnp.all(best.x == start.x) & is_better(sampled, best)
-    return select(is_taken & jnp.any(point.x != start.x), sampled, best)
 
 
 def _ranked(

@@ -53,8 +53,7 @@ def _in_rounds(
     plan = first_plan(problem.clip(x0), problem.is_warm)
     has_guards = bool(jax.eval_shape(partial(guards_of, settings, problem), plan))
     needs_models = any(term.needs_models for term in problem.searched)
-    is_simulated = any(term.is_on_host for term in problem.searched)
-    traits = Traits(~problem.is_warm, needs_models, has_guards, is_simulated)
+    traits = Traits(~problem.is_warm, needs_models, has_guards)
 
     def one_round(old: _Carry) -> _Carry:
         outcome, x, rows = solve(old.plan, old.states, old.multipliers, old.outcome.account)

@@ -80,6 +80,10 @@ class Halt:
             self.cause = Cause.MAX_TIME
         return self.error is not None or bool(self.cause)
 
+    def forbids_calls(self) -> bool:
+        """Of black boxes. After a callback's stop, a band is still searched at the last point."""
+        return self.error is not None or (self.is_over() and time.monotonic() >= self.deadline)
+
 
 class Call:
     """All that stays outside the compiled program, which therefore serves any black box.

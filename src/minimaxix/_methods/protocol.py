@@ -1,12 +1,11 @@
 """What the loop asks of a method."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._kkt.dense import DENSE_LIMIT, DenseSystem
 from .._kkt.matrix_free import MatrixFreeSystem
@@ -81,14 +80,6 @@ class Method(ABC):
     def chosen_count(self, problem: Problem) -> int | None:
         """How many indices `Report.chosen` holds, if a report does not cover all the rows."""
         return sum(problem.working_counts) or None
-
-    def _first_state(self, problem: Problem, x: Array) -> Any:
-        """`init`, which need not know of `problem.is_cold`."""
-        if problem.is_cold is None or problem.warm_multipliers is None:
-            return self.init(problem, x)
-        warm = replace(problem, is_cold=None)
-        cold = replace(warm, warm_multipliers=None)
-        return lax.cond(problem.is_cold, lambda: self.init(cold, x), lambda: self.init(warm, x))
 
     def _prepared(self, problem: Problem) -> Problem:
         """The problem with any lifted kinks, `structure` and `working_counts`."""

@@ -2,9 +2,10 @@
 
 import numbers
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
-from jax import Array
+from jax import Array, lax
 
 from ..._kkt.choice import with_structure
 from ..._model.evaluations import Evaluations
@@ -85,6 +86,13 @@ class InteriorPoint(Method):
         return first_evaluations(problem)
 
     def init(self, problem: Problem, x: Array) -> State:
+        if problem.is_cold is None or problem.warm_multipliers is None:
+            return self._first_state(problem, x)
+        warm = partial(self._first_state, problem, x)
+        cold = partial(self._first_state, replace(problem, warm_multipliers=None), x)
+        return lax.cond(problem.is_cold, cold, warm)
+
+    def _first_state(self, problem: Problem, x: Array) -> State:
         working, multipliers = None, problem.warm_multipliers
         if self.chosen_count(problem):
             working, multipliers = working_set.first(problem, x)

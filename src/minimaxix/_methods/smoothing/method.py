@@ -112,9 +112,10 @@ class Smoothing(Method):
         return False
 
     def init(self, problem: Problem, x: Array) -> State:
-        if problem.has_bounds and problem.warm_multipliers is None:
+        if problem.has_bounds:
             # Off the bounds, where a log or a square root has no derivative.
-            x = Box.of(problem, problem.typical / _PERTURBATION_DIVISOR).inside(x)
+            inside = Box.of(problem, problem.typical / _PERTURBATION_DIVISOR).inside(x)
+            x = jnp.where(problem.is_warm, x, inside)
         one, zeros = jnp.ones((), x.dtype), jnp.zeros(problem.n_rows, x.dtype)
         merit = Merit(zeros, one, 1 + zeros[problem.n_components :])
         softness, residuals = jnp.full(2, _SOFTEST, x.dtype), jnp.full(2, jnp.nan, x.dtype)

@@ -112,7 +112,7 @@ class Memo:
         """The result. A call counts when it is first used, wherever and whenever it was made."""
         if query.key not in (kept := self._kept(query)):
             slot = _, is_jac = self._slot(query)
-            if slot not in self._ready and not (halt and halt.is_over()):
+            if slot not in self._ready and not (halt and halt.forbids_calls()):
                 self._obtain([query], halt or Halt())
             if (found := self._ready.pop(slot, None)) is None:
                 raise Stop
@@ -129,7 +129,7 @@ class Memo:
         """Have the workers answer these together. An error is kept, for `answer` to raise."""
         if self.box.fetch is not None:
             self.box.fetch([query.x for query in queries], halt)
-        elif self.workers is not None and not halt.is_over():
+        elif self.workers is not None and not halt.forbids_calls():
             self._obtain(queries, halt)
 
     def _forget(self) -> None:
@@ -160,7 +160,8 @@ class Memo:
                 self._take(query, self._job(query).run())
             return
         errors: list[BaseException] = []
-        is_over = lambda: bool(errors) or halt.is_over()  # what has ended by then is still taken
+        # After an error, the jobs that have ended are still taken.
+        is_over = lambda: bool(errors) or halt.forbids_calls()
         with closing(self.workers.finished([*map(self._job, queries)], is_over)) as ended:
             for index, future in ended:
                 try:
