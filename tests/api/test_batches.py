@@ -73,6 +73,7 @@ def test_a_program_traced_on_a_cpu_lowers_for_cuda():
     assert "python_gpu_callback" not in module
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_starts_and_args():
     solve = lambda x0, p: mx.solve(lambda x, p: (x - p * np.array([0, 2])) ** 2, x0, args=(p,)).x
     over_both = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))

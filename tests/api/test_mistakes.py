@@ -98,6 +98,7 @@ def test_jax_numpy_is_not_advised_to_those_who_use_it(kind):
     assert "jax.numpy" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_crossed_bounds_that_are_traced_are_a_status():
     solve = lambda lower: mx.solve(squares, 1.0, bounds=(lower, 2))
     sols = jax.vmap(solve)(jnp.array([0.5, 3]))

@@ -102,6 +102,7 @@ def test_threads_inherit_the_precision():
 
 
 @pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.slow
 def test_the_bar_shows_the_count_solved_and_the_best_value(compile, capsys):
     mx.multistart(tilted_well, STARTS, progress=True, compile=compile)
     last = capsys.readouterr().err.split("\r")[-1]
@@ -121,6 +122,7 @@ def test_a_second_call_starts_at_full_pace_and_keeps_the_order(monkeypatch):
     np.testing.assert_allclose(second.solutions.x[::-1], first.solutions.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_the_remaining_starts_unsolved(monkeypatch):
     counts = []
 

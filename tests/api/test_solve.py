@@ -131,6 +131,7 @@ def test_a_failure_returns_the_best_point_of_its_history():
     np.testing.assert_allclose(sol.history.value, jax.vmap(spiral.fun)(sol.history.x).max(axis=1))
 
 
+@pytest.mark.slow
 def test_verbose_prints_the_history_under_jit(capsys):
     sol = jax.jit(lambda x0: mx.solve(CB2.fun, x0, history=True, verbose=True))(CB2.x0)
     jax.effects_barrier()

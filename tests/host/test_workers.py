@@ -112,6 +112,7 @@ def test_supplied_jacobians(jac):
     assert_same_bits(run(Batches()), run(None))
 
 
+@pytest.mark.slow
 def test_the_samples_of_a_band_go_out_together():
     def run(workers):
         box = mx.black_box(lambda c, t: c[0] + c[1] * t - np.exp(1j * t), workers=workers)

@@ -61,6 +61,7 @@ def test_a_start_within_a_penalty_does_not_make_f_pass_for_zero(penalty):
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])
+@pytest.mark.slow
 def test_a_kink_does_not_pass_for_the_curvature_of_a_minimum(has_gradient):
     rng = np.random.default_rng(3)
     for _ in range(10):
@@ -71,6 +72,7 @@ def test_a_kink_does_not_pass_for_the_curvature_of_a_minimum(has_gradient):
         assert not sol.success or sol.value == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_kink_is_found_beside_a_stiffer_smooth_direction():
     fun = lambda x: 1 + abs(x[0] - x[1]) + 1e6 * (x[1] - x[2]) ** 2 + (x.sum() - 3) ** 2
     kink, stiff = np.array([1, -1, 0]), np.array([0, 1, -1])

@@ -45,6 +45,7 @@ def plain(name, x0, unit=1.0, offset=0.0, lower=(-INF, -INF), upper=(INF, INF)):
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-8, 0.0), (1e8, 0.0), (1.0, 1e6)])
+@pytest.mark.slow
 def test_the_units_of_f_do_not_matter(unit, offset):
     solution = plain("cb2", CB2.x0, unit, offset)
     assert solution.success
@@ -138,6 +139,7 @@ def test_constraints_and_their_multipliers_under_vmap(lane):
     assert solution.multipliers.eq * eq_unit == pytest.approx(-0.3 / ROOT, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_level_objective_asks_for_a_feasible_point():
     solution = batch()["level"]
     assert solution.success

@@ -123,6 +123,7 @@ def disguises(rng, dtype, count):
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize("name", ["rosen_suzuki", slow("davidon2")])
+@pytest.mark.slow
 def test_units_shifts_and_mixing_change_neither_verdict_nor_value(name, dtype):
     problem = mx.problems.get(name)
     matrices, shifts, units = map(

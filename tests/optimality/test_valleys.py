@@ -85,6 +85,7 @@ def test_a_valley_that_seems_closed_and_a_fit_whose_variables_have_bloated(name,
     assert_solved(sol, case.optimum)
 
 
+@pytest.mark.slow
 def test_a_variable_whose_curvature_overflows_is_not_taken_for_settled():
     t = np.linspace(-174914, -174639, 41, dtype=np.float32)
     cubic = lambda c, y: jnp.polyval(c, t) - y
@@ -102,6 +103,7 @@ def test_rounding_that_overflows_excuses_nothing():
     assert not sol.success or sol.value < 2 * fit.optimum
 
 
+@pytest.mark.slow
 def test_a_slope_that_overflows_is_not_taken_for_zero():
     fit, rng = curves.draw("Arrhenius", "far", np.float32, 1485, 2)[-1], np.random.default_rng(0)
     near_pole = fit.units * [-6.4e-6, 1.284, -0.08, 0.36]  # F is about 1e32 times the data
@@ -119,12 +121,14 @@ def test_the_growth_of_redundant_variables_buys_no_success():
 
 
 @pytest.mark.parametrize(("seed", "index"), [(40961, 4614), (77023, 3492)])
+@pytest.mark.slow
 def test_a_slope_whose_square_overflows_is_not_taken_for_zero(seed, index):
     # On the way, an amplitude of zero multiplies exp(400).
     cases = valleys.draw(name := "charging, time too", index + 1, seed)[-1:]
     assert not valleys.tally(cases, valleys.solve_all(name, cases))["false"]
 
 
+@pytest.mark.slow
 def test_the_allowance_for_a_set_of_minima_hides_no_slope_along_a_concave_valley():
     # Far out the curve is a straight line, and F falls by 3e-5 of itself as all four shrink.
     drawn = curves.draw("Arrhenius", "far", np.float64, 1915, 3)
@@ -142,6 +146,7 @@ def around_a_tilted_ring(stiffness, tilt):
 
 
 @pytest.mark.parametrize("stiffness", [1e2, 1e4, 1e6])
+@pytest.mark.slow
 def test_the_curvature_beside_the_floor_of_a_curved_valley_hides_no_slope(stiffness):
     sol = around_a_tilted_ring(stiffness, 1e-5)
     assert np.all(~sol.success | (sol.value < 1 + 1e-7))

@@ -92,6 +92,7 @@ def test_second_derivatives_under_vmap():
     assert_allclose(found, jax.vmap(jax.hessian(exact))(p), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_closed_over_integers_and_no_derivative_in_the_start():
     @jax.jit
     def value(table, x0, index):
@@ -196,6 +197,7 @@ def test_a_failure_gives_nan_to_those_who_ask_and_to_nobody_else():
     assert_allclose(second, [0.5, np.nan, 0, np.nan, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unfinished_solve_gives_nan():
     value = lambda p: mx.solve(cb2, jnp.array([1.0, -0.1]), args=(p,), max_steps=2).value
     found, gradient = jax.value_and_grad(value)(1.0)
@@ -225,6 +227,7 @@ def test_above_the_dense_limit_derivatives_need_no_matrix():
     assert_allclose(lowered.compile()(3.0), [1.5, 0.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_functions_with_only_a_reverse_rule():
     @jax.custom_vjp
     def square(x):
@@ -239,6 +242,7 @@ def test_functions_with_only_a_reverse_rule():
     assert_allclose(jax.jit(jax.grad(total))(3.0), 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_optax_trains_a_parameter_through_the_solve():
     # The solution is x = p / 2, so the loss is least at p = 3.
     loss = lambda p: (mx.solve(parabolas, 0.0, args=(p,)).x - 1.5) ** 2

@@ -62,6 +62,7 @@ def test_chebyshevs_polynomial_is_the_least_and_touches_at_its_extrema():
     ("name", "p"),
     [("corner", 0.0), ("corner", 0.3217), ("cusp", -1.0), ("cusp", 0.1234), ("ripples", 300.0)],
 )
+@pytest.mark.slow
 def test_the_value_is_true_and_the_error_alternates(name, p):
     sol = fit(name, p)
     assert sol.success

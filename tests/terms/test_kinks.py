@@ -188,6 +188,7 @@ def test_kinks_around_eigenvalues():
     assert sol.success and sol.value == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_peak_charge_stays_sparse(capsys):
     n = 336
     load, price = 2 + np.sin(np.arange(n) / 3.8) + np.sin(np.arange(n) ** 2.0) / 3, np.ones(n)

@@ -93,6 +93,7 @@ def test_jacobians_and_failures_are_kept(path, is_pair):
     assert len(calls) == count
 
 
+@pytest.mark.slow
 def test_a_band_is_keyed_on_t(path):
     calls = []
     box = mx.black_box(lambda c, t: calls.append(t) or c - t, log=path)

@@ -126,6 +126,7 @@ def farthest_by_formula(radius, tilt):
     return (t - 0.1) / ((t - 0.1) @ t), t
 
 
+@pytest.mark.slow
 def test_as_a_constraint_and_warm():
     sol = farthest(1.0, SLOPE)
     x, t = farthest_by_formula(1.0, SLOPE)

@@ -210,6 +210,7 @@ def test_a_trial_point_that_is_not_finite_cuts_the_step(fun, starts, optimum):
     np.testing.assert_allclose(sols.value, optimum, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bad_start_names_its_function_and_spares_the_batch():
     def solve(x0):
         fun = lambda x: jnp.array([x[0] - jnp.log(x[0]), x[1] ** 2])

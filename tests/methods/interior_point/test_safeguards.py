@@ -24,6 +24,7 @@ def solved(fun, starts, optimum, **options):
     return sols
 
 
+@pytest.mark.slow
 def test_a_double_exponential():
     fun = lambda x: jnp.array([jnp.exp(jnp.exp(x)) - jnp.e, -x]) + 1
     assert solved(fun, [-50, -3, 4, 5, 6, -1e6], 1).steps.mean() < 20
@@ -35,6 +36,7 @@ def test_starts_of_any_size():
     solved(CB2.fun, starts, CB2.optimum, ineq=lambda x: -x[0] - 5)
 
 
+@pytest.mark.slow
 def test_variables_of_idle_components_stay_near():
     fun = lambda x: jnp.array([x[0] ** 2, (x[0] - 2) ** 2, -jnp.exp(x[1]), -(x[2] ** 2)])
     sols = solved(fun, uniform(-3, 3, 30, 3), 1)
@@ -52,11 +54,13 @@ def test_a_feasible_start_is_not_pushed_onto_a_plateau():
     solved(misfit, starts, 1e-4, **options)
 
 
+@pytest.mark.slow
 def test_a_saddle_beside_a_stiff_variable():
     fun = lambda x: 1 + 1e12 * (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2
     assert solved(fun, np.c_[uniform(-4, 4, 20), np.zeros(20)], 1).steps.mean() < 32
 
 
+@pytest.mark.slow
 def test_a_start_without_slope_or_curvature():
     solved(lambda x: jnp.sum(x**6 - x**4), np.zeros((1, 2)), -8 / 27)
 
@@ -118,6 +122,7 @@ def test_an_exponential_constraint_from_perturbed_starts():
     assert solved(problem.fun, starts, problem.optimum, **problem.options).steps.mean() < 20
 
 
+@pytest.mark.slow
 def test_an_idle_component_that_falls_ever_faster():
     fun = lambda x: jnp.array([x[0] ** 2, (x[0] - 2) ** 2, -jnp.exp(x[1])])
     sols = jax.vmap(lambda x0: mx.solve(fun, x0))(uniform(-3, 30, 200, 2))

@@ -129,6 +129,7 @@ def test_many_starts_are_compiled_at_once(never_interpreted):
     assert result.solutions.success.all()
 
 
+@pytest.mark.slow
 def test_slow_starts_are_handed_over_in_their_order(compilations):
     starts = np.linspace(1, 2, 12)
     x = mx.multistart(parabola, starts, method=Halving(1e-4), max_steps=500).solutions.x
