@@ -35,10 +35,10 @@ def uncached(
     """JAX keeps what it compiles for as long as the function lives, so each key gets its own."""
 
     @wraps(function)
-    def solver(*arguments: Any) -> Any:
+    def solver(task: Task, *arguments: Any) -> Any:
         # The caller's rule of promotion is for the caller's functions, which are traced already.
-        with full_precision(), jax.numpy_dtype_promotion("standard"):
-            return function(*static, *arguments)
+        with full_precision(task.model.dtype), jax.numpy_dtype_promotion("standard"):
+            return function(*static, task, *arguments)
 
     del solver.__wrapped__  # its signature has the static arguments too
     return Tiered(solver)

@@ -14,8 +14,8 @@ from .._linalg.trees import select
 from .._methods.protocol import Method, checked_step
 from .._model.evaluations import Evaluations
 from .._model.problem import Problem
-from .._optimality.estimate import Estimate, estimate
-from .._optimality.measures import rounding_of_zero, smallest_slack
+from .._optimality.estimate import Estimate, estimate, is_roughly_solved
+from .._optimality.measures import NOISE_ALLOWANCE, rounding_of_zero, smallest_slack
 from .._optimality.report import Report
 from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, first_of
 from .._status import RUNNING, Status
@@ -147,6 +147,10 @@ def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: E
             is_promising |= is_near_zero & (point.value > carry.best.value / 2)
         is_promising &= ~progress.is_noise_passing | (status != RUNNING)
     may_be_minimum = ~jnp.asarray(report.saddle)
+    if problem.rough_tol is not None:
+        is_enough = is_roughly_solved(problem, point)
+        status, keep = first_of({Status.CONVERGED: is_enough}, status), keep | is_enough
+        may_be_minimum &= ~is_enough  # so no verdict is asked for
     return carry._replace(
         latest=latest,
         best=select(keep, latest, carry.best),
@@ -184,7 +188,13 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
     # After as many steps as a lead is given, a thorough look adds little to the cost.
     is_long = carry.account.steps > run.start_step + _LEAD_PATIENCE * run.method.patience
     is_thorough = is_stuck | (is_long & carry.is_promising & run.verdict.takes_any_point)
-    point, spent = run.verdict.assess(problem, seen, is_thorough)
+    is_rough = carry.status == Status.CONVERGED
+    asked = problem if problem.rough_tol is None else replace(problem, live=problem.live & ~is_rough)
+    point, spent = run.verdict.assess(asked, seen, is_thorough)
+    if problem.rough_tol is not None:
+        scale = jnp.abs(seen.value) + NOISE_ALLOWANCE * carry.progress.last_noise / problem.tol
+        rough = point._replace(value=seen.value, violation=seen.violation, scale=scale)
+        point = select(is_rough, rough._replace(error=seen.error), point)
     carry = carry._replace(account=carry.account.charged(spent))
     return _decided(run, problem, _Judged(carry, point, seen, has_failed), is_stuck)
 

@@ -24,6 +24,9 @@ _NEARLY = 1e-4
 _LOCAL = 0.3
 # A solution that is worse than the best by this many times the gap has slipped between samples.
 _SLIPPED = 10
+# A finite solve need be no more accurate than its samples (Dembo, Eisenstat and Steihaug, 1982).
+# Its tolerance is this share of the excess that Newton's method will leave, and at most this.
+_FORCING = 1e-2
 
 
 class Phase(IntEnum):
@@ -73,6 +76,7 @@ class Plan(NamedTuple):
     rounds: Array
     is_modelled: Array  # as in `Advice`
     is_guarded: Array  # whether the terms' guards are on, which rules out a success
+    rough_tol: Array  # as in `Problem`; this too rules out a success, unless it is zero
 
     @property
     def solves(self) -> Array:
@@ -86,11 +90,12 @@ class Plan(NamedTuple):
         return Advice(is_newton, self.is_modelled, self.idle == 0, has_ended, is_converged)
 
 
-def first_plan(x: Array, is_warm: Array | bool) -> Plan:
+def first_plan(x: Array, is_warm: Array, may_be_rough: bool) -> Plan:
     unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
     point = Candidate(x, unknown, unknown, unknown, no)
     task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)
-    return Plan(*task, point, point, point, point, no, unknown, none, none, none, no, no)
+    rough_tol = jnp.where(may_be_rough & ~is_warm, _FORCING, 0).astype(x.dtype)
+    return Plan(*task, *[point] * 4, no, unknown, none, none, none, no, no, rough_tol)
 
 
 @staging.inlined
@@ -118,6 +123,7 @@ def next_plan(
     is_refuted &= jnp.any(old.x != start.x) & ~is_stopped
     is_refuted &= old.phase != Phase.MEASURE_START
     is_met = has_solved & (outcome.status == Status.CONVERGED) & (excess <= tol)
+    is_met &= old.rough_tol == 0
     failure = _failure(old, outcome, excess, is_refuted, idle, tol, max_steps)
     failure = jnp.where(has_solved & ~is_met, failure, old.status)
 
@@ -148,6 +154,10 @@ def next_plan(
     phase = first_of(phases, Phase.SOLVE_WARM)
     may_model = (phase < Phase.MEASURE_BEST) & is_finite & (can_resume | ~old.is_modelled)
     stays_guarded = old.is_guarded & can_resume & (excess > jnp.sqrt(tol))
+    # Only a solve that goes smoothly stays rough.
+    rough_tol = jnp.minimum(old.rough_tol, _FORCING * excess**2)
+    stays_rough = (outcome.status == Status.CONVERGED) & ~retreats & ~is_nearly_done
+    rough_tol = jnp.where(stays_rough & (rough_tol > tol), rough_tol, 0)
     return Plan(
         phase=phase,
         x=jnp.where(retreats, refuge, found.x),
@@ -164,6 +174,7 @@ def next_plan(
         rounds=old.rounds + 1,
         is_modelled=may_model if traits.needs_models else phase == Phase.SOLVE_NEWTON,
         is_guarded=traits.has_guards & (retreats | stays_guarded),
+        rough_tol=jnp.where(has_solved, rough_tol, old.rough_tol),
     )
 
 

@@ -50,7 +50,7 @@ def _in_rounds(
 ) -> Outcome:
     solve, warm = _finite_solver(settings, problem, max_steps), problem.warm_multipliers
 
-    plan = first_plan(problem.clip(x0), problem.is_warm)
+    plan = first_plan(problem.clip(x0), problem.is_warm, _may_be_rough(settings, problem))
     has_guards = bool(jax.eval_shape(partial(guards_of, settings, problem), plan))
     needs_models = any(term.needs_models for term in problem.searched)
     traits = Traits(~problem.is_warm, needs_models, has_guards)
@@ -85,6 +85,12 @@ def _in_rounds(
     return _conclude(problem.with_states(last.states), last)
 
 
+def _may_be_rough(settings: Settings, problem: Problem) -> bool:
+    """Not at kinks, where the estimate of a step says little about the error."""
+    has_kinks = settings.has_hard_kinks or any(term.is_softenable for term in problem.terms)
+    return settings.method._resumes_quickly and not has_kinks
+
+
 def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> Any:
     """A function that gives the outcome of a finite solve, if one is planned, its x and rows."""
     run_loop = jax.jit(partial(solve_finite, settings))  # its shapes and its use share one trace
@@ -93,7 +99,8 @@ def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> An
     def solve(plan: Plan, states: list[Any], multipliers: Array, account: Account) -> Any:
         now, is_cold = problem.with_states(states), plan.phase == Phase.SOLVE_COLD
         finite = now.with_terms(t.fused(t) if isinstance(t, Searched) else t for t in now.terms)
-        finite = replace(finite, warm_multipliers=multipliers, is_cold=is_cold)
+        rough_tol = plan.rough_tol if _may_be_rough(settings, problem) else None
+        finite = replace(finite, warm_multipliers=multipliers, is_cold=is_cold, rough_tol=rough_tol)
         steps = jnp.maximum(max_steps // _SHARE_OF_STEPS, _FEWEST_STEPS)
         last_step = account.steps + jnp.minimum(steps, max_steps - account.steps)
         given = guarded(finite, guards_of(settings, now, plan)), plan.x, account, last_step

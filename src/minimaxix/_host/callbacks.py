@@ -1,6 +1,7 @@
 """Ordinary Python inside a compiled loop, with exact arrays both ways."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -42,6 +44,25 @@ def call_host(
         for w, s in zip(words, wanted, strict=True)
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@dataclass(frozen=True)
+class InPlace:
+    """A function of NumPy arrays, as a callback that reads and writes XLA's own buffers."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, _context: Any, result: Any, *arguments: Any) -> None:
+        np.asarray(result)[...] = self.function(*map(np.asarray, arguments))
+
+
+def compute_on_host(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
+    """`call_host` for one array. On a CPU it copies nothing, and the call costs 25 times less.
+
+    So `function` must neither keep nor change its arguments, and must not use JAX.
+    """
+    in_place = buffer_callback(InPlace(function), like, vmap_method="sequential")
+    return lax.platform_dependent(*arrays, cpu=in_place, default=partial(call_host, function, like))
 
 
 def tell_host(function: Callable[..., None], *arguments: Any) -> None:

@@ -1,7 +1,8 @@
 """Dense derivatives. K gets a Cholesky factor or, if that loses a pivot, one as accurate as QR."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from .._linalg.batches import replaced_if
 from .._linalg.cholesky import UNROLLED_ORDER, inverse_factor
 from .._linalg.gram_schmidt import conjugate_basis
 from .._linalg.products import diagonal, identity, matmul, matvec, probe, vecmat
-from .._linalg.stacks import cut, join
+from .._linalg.stacks import join
 from .._model.problem import Problem
+from .._terms.cones import Cones
 from .protocol import Form, Move
 
 # A handful of matrices of this order fill several gigabytes, and one factorisation takes seconds.
@@ -24,8 +26,6 @@ DENSE_LIMIT = 10_000
 _ROUNDINGS = 2
 # Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
 _CHOLESKY_ERROR = 1e-2
-# From this many operations, forming K takes longer than a few more kernels do to launch.
-_COSTLY = 1e6
 
 
 @jax.tree_util.register_dataclass
@@ -46,23 +46,23 @@ class DenseJacobian:
         return vecmat(multipliers, jnp.abs(self.matrix))
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DenseSystem(DenseJacobian):
+class DenseSystem:
+    """What the small and the large kind share. In K the levels come first."""
+
     rows: Array
     hessian: Array
-    curvature_along: Callable[[Array], Array] | None = None
-    # For each function, its outputs and how many rows each has; nothing unless that saves time.
-    copies: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
+    curvature_along: Callable[[Array], Array] | None
 
-    @classmethod
-    def at(cls, problem: Problem, x: Array, multipliers: Array) -> "DenseSystem":
-        rows, jacobian, hessian = problem.derivatives(x, multipliers)
-        cones, is_costly = problem.cones, problem.n**2 * problem.n_rows > _COSTLY
-        copies = tuple(zip(cones.sizes, cones.copies, strict=True))
+    @staticmethod
+    def at(problem: Problem, x: Array, multipliers: Array) -> "SmallSystem | LargeSystem":
+        rows, jacobians, hessian = problem.derivatives(x, multipliers)
         along = problem.curvature_along(x, multipliers) if all(problem.modes) else None
-        is_folded = is_costly and max(cones.copies) > 1
-        return cls(jacobian, rows, hessian, along, copies if is_folded else ())
+        levels = 1 + (problem.n_rows > problem.n_components)
+        if problem.n + levels <= UNROLLED_ORDER:
+            return SmallSystem(rows, hessian, along, join(problem.cones.mirrored(jacobians)))
+        slopes = jnp.concatenate([part.T for part in jacobians if part.size], axis=1)
+        return LargeSystem(rows, hessian, along, slopes, problem.cones)
 
     @property
     def curvature(self) -> Array:
@@ -78,52 +78,91 @@ class DenseSystem(DenseJacobian):
     def hessian_product_size(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.hessian), sizes)
 
-    @staging.traced_once
-    def factor(self, form: Form) -> "SmallFactor | LargeFactor":
-        # The levels come first: eliminating one centres the gradients of its rows on their mean.
-        count, root = len(form.ties), jnp.sqrt(form.weights)
-        columns = jnp.concatenate([-form.ties, self.matrix.T]) * root[None, :]
+    def _formed(self, form: Form, gram: Array) -> tuple[Array, Array]:
+        """K with its rounding added to its diagonal, and that rounding."""
+        limits, curvature = jnp.finfo(gram.dtype), self._all_curvature(form)
+        sizes = diagonal(gram) + jnp.abs(diagonal(curvature))
+        rounding = _ROUNDINGS * float(limits.eps) * (len(gram) + self.rows.size) ** 0.5 * sizes
+        floor = float(limits.tiny / limits.eps)
+        return _plus_diagonal(curvature + gram, rounding + floor), rounding
+
+    def _all_curvature(self, form: Form) -> Array:
         entries = jnp.concatenate([form.anchors, form.diagonal])
-        curvature = _plus_diagonal(jnp.pad(self.hessian, (count, 0)), entries)
+        return _plus_diagonal(jnp.pad(self.hessian, (len(form.ties), 0)), entries)
+
+    def _accurate(self, form: Form, columns: Array) -> tuple[Array, Array]:
+        count, entries = len(form.ties), jnp.concatenate([form.anchors, form.diagonal])
 
         def product(vectors: Array) -> Array:
             """The first vectors of a basis lie in the levels alone."""
             in_x = self.curvature_along(vectors[count:, count:])  # type: ignore[misc]
             return jnp.pad(in_x, (count, 0)) + vectors * entries[None, :]
 
-        def accurate(columns: Array) -> tuple[Array, Array]:
-            return conjugate_basis(columns, curvature, count, self.curvature_along and product)
+        curvature = self._all_curvature(form)
+        return conjugate_basis(columns, curvature, count, self.curvature_along and product)
 
-        matrix, rounding = _formed(columns, curvature, self._gram(columns, form))
-        errors = jnp.isinf(rounding).astype(columns.dtype)  # a pivot that overflows is lost
-        if len(columns) <= UNROLLED_ORDER:
-            table, error = _inverted(columns, matrix, rounding)
-            is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
-            return SmallFactor(*replaced_if(is_lost, accurate, columns, (table, errors)), root)
 
-        def in_parts(columns: Array) -> tuple[Array, Array, Array]:
-            (table, errors), (n, m) = accurate(columns), columns.shape
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SmallSystem(DenseJacobian, DenseSystem):
+    """It takes the fewest kernels, whose launches outweigh their arithmetic."""
+
+    @staging.traced_once
+    def factor(self, form: Form) -> "SmallFactor":
+        columns = _columns(form, self.matrix)
+        matrix, rounding = self._formed(form, matmul(columns, columns.T))
+        table, error = _inverted(columns, matrix, rounding)
+        is_lost = error > _CHOLESKY_ERROR  # false if K is indefinite
+        usual = table, _overflows(rounding)
+        parts = replaced_if(is_lost, partial(self._accurate, form), columns, usual)
+        return SmallFactor(*parts, jnp.sqrt(form.weights))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LargeSystem(DenseSystem):
+    """It moves the least memory: J is held once, without the mirror images of its outputs."""
+
+    slopes: Array  # a row for each variable, and a column for each output
+    cones: Cones
+
+    def push(self, direction: Array) -> Array:
+        return join(self.cones.mirrored(self.cones.parts(vecmat(direction, self.slopes))))
+
+    def pull(self, multipliers: Array) -> Array:
+        return matvec(self.slopes, join(self.cones.folded(multipliers)))
+
+    def push_size(self, sizes: Array) -> Array:
+        return self._absolute().push(sizes)
+
+    def pull_size(self, multipliers: Array) -> Array:
+        return self._absolute().pull(multipliers)
+
+    @staging.traced_once
+    def factor(self, form: Form) -> "LargeFactor":
+        def accurate(form: Form) -> tuple[Array, Array, Array]:
+            columns = _columns(form, join(self.cones.mirrored(self.cones.parts(self.slopes.T))))
+            (table, errors), (n, m) = self._accurate(form, columns), columns.shape
             return table[:, :m], table[:, m : m + n], errors
 
+        matrix, rounding = self._formed(form, self._gram(form))
         lower, error = _triangular(matrix, rounding)
         is_lost = error > _CHOLESKY_ERROR
-        parts = replaced_if(is_lost, in_parts, columns, (columns, lower, errors))
-        return LargeFactor(*parts, root, ~is_lost)
+        shape = len(lower), self.rows.size
+        usual = lambda: (jnp.zeros(shape, lower.dtype), lower, _overflows(rounding))
+        return LargeFactor(self, form, *replaced_if(is_lost, accurate, form, usual), ~is_lost)
 
-    def _gram(self, columns: Array, form: Form) -> Array:
-        """B'B. An output and its mirror image have one product in x, with their weights added."""
-        if not self.copies:
-            return matmul(columns, columns.T)
-        lengths, count = [size * k for size, k in self.copies[:2]], len(form.ties)
-        each = zip(
-            cut(self.matrix, *lengths), cut(form.weights, *lengths), self.copies, strict=True
-        )
-        folded = join(
-            rows[:size] * jnp.sqrt(weights.reshape(k, size).sum(axis=0))[:, None]
-            for rows, weights, (size, k) in each
-        )
-        of_levels = jnp.stack([matvec(columns, level) for level in columns[:count]])
-        return jnp.block([[of_levels], [of_levels[:, count:].T, folded.T @ folded]])
+    def _absolute(self) -> "LargeSystem":
+        return replace(self, slopes=jnp.abs(self.slopes), cones=self.cones.unsigned())
+
+    def _gram(self, form: Form) -> Array:
+        """A' diag(weights) A. An output and its mirror image have one product in x."""
+        weights = join(self.cones.unsigned().folded(form.weights))
+        in_x = matmul(self.slopes * weights[None, :], self.slopes.T)
+        pulls = form.ties * form.weights[None, :]
+        across = jnp.stack([-self.pull(level) for level in pulls])
+        in_levels = jnp.diag(jnp.sum(pulls * form.ties, axis=1))  # no row has two levels
+        return jnp.block([[in_levels, across], [across.T, in_x]])
 
 
 class SmallFactor(NamedTuple):
@@ -148,12 +187,13 @@ class SmallFactor(NamedTuple):
 
 
 class LargeFactor(NamedTuple):
-    """With B the weighted A: either B' and L for K = L L', or a conjugate basis and its images."""
+    """Either L for K = L L', or a conjugate basis and its images under the weighted A."""
 
+    system: LargeSystem
+    form: Form
     images: Array
     square: Array
     errors: Array
-    root: Array
     is_cholesky: Array
 
     @property
@@ -162,32 +202,39 @@ class LargeFactor(NamedTuple):
 
     @staging.traced_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
+        (weights, ties, *_), count = self.form, on_levels.size
         direct = jnp.concatenate([on_levels, on_x])
-        pulled = matvec(self.images, _unweighted(on_rows, self.root))
 
         def by_cholesky() -> tuple[Array, Array, Array]:
-            move = cho_solve((self.square, True), pulled + direct)
-            return move, move, jnp.sum(move * (pulled + direct))
+            forces = jnp.where(weights > 0, on_rows, 0)
+            right = direct + jnp.concatenate([-matvec(ties, forces), self.system.pull(forces)])
+            move = cho_solve((self.square, True), right)
+            rows = self.system.push(move[count:]) - jnp.sum(move[:count, None] * ties, axis=0)
+            return move, jnp.where(weights > 0, rows, 0), jnp.sum(move * right)
 
         def by_basis() -> tuple[Array, Array, Array]:
+            root = jnp.sqrt(weights)
+            pulled = matvec(self.images, _unweighted(on_rows, root))
             coordinates = pulled + matvec(self.square, direct)
-            return coordinates, vecmat(coordinates, self.square), jnp.sum(coordinates**2)
+            rows = _unweighted(vecmat(coordinates, self.images), root)
+            return vecmat(coordinates, self.square), rows, jnp.sum(coordinates**2)
 
-        coordinates, move, energy = staging.cond(self.is_cholesky, by_cholesky, by_basis)
-        rows = _unweighted(vecmat(coordinates, self.images), self.root)
-        return Move(move[on_levels.size :], move[: on_levels.size], rows, energy)
+        move, rows, energy = staging.cond(self.is_cholesky, by_cholesky, by_basis)
+        return Move(move[count:], move[:count], rows, energy)
+
+
+def _columns(form: Form, jacobian: Array) -> Array:
+    """Of the weighted A. Eliminating a level first centres its rows' gradients on their mean."""
+    return jnp.concatenate([-form.ties, jacobian.T]) * jnp.sqrt(form.weights)[None, :]
 
 
 def _unweighted(rows: Array, root: Array) -> Array:
     return jnp.where(root > 0, rows / root, 0)
 
 
-def _formed(columns: Array, curvature: Array, gram: Array) -> tuple[Array, Array]:
-    """K with its rounding added to its diagonal, and that rounding."""
-    limits = jnp.finfo(columns.dtype)
-    sizes = diagonal(gram) + jnp.abs(diagonal(curvature))
-    rounding = _ROUNDINGS * float(limits.eps) * sum(columns.shape) ** 0.5 * sizes
-    return _plus_diagonal(curvature + gram, rounding + float(limits.tiny / limits.eps)), rounding
+def _overflows(rounding: Array) -> Array:
+    """As the errors of the pivots: one that overflows is lost."""
+    return jnp.isinf(rounding).astype(rounding.dtype)
 
 
 def _inverted(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Array]:

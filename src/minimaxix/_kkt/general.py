@@ -19,7 +19,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from .._host import Floats, call_host
+from .._host import Floats, compute_on_host
 from .._tracing.sparsity import Sets, TooDenseError
 from .fill import estimated_operations
 from .patterns import Patterns
@@ -155,7 +155,7 @@ class General:
     def factor(self, entries: Array, diagonal: Array, dense_rows: Array) -> "_Factor":
         entries = entries.at[self._diagonal].add(diagonal, unique_indices=True)
         entries = jnp.concatenate([entries, dense_rows.ravel()])
-        is_valid = call_host(self._is_definite, jax.ShapeDtypeStruct((), bool), entries)
+        is_valid = compute_on_host(self._is_definite, jax.ShapeDtypeStruct((), bool), entries)
         return _Factor(entries, is_valid, self)
 
     def solve(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -175,7 +175,7 @@ class General:
             space = self._idle.pop(found or 0) if self._idle else None
         space = space or _Workspace(self._pattern)
         if found is None:
-            space.factor(np.asarray(entries, float))
+            space.factor(np.array(entries, float))
         yield space
         with self._lock:
             self._idle.append(space)
@@ -190,4 +190,4 @@ class _Factor:
 
     def solve(self, vector: Array) -> Array:
         like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
-        return call_host(self.host.solve, like, self.entries, vector)
+        return compute_on_host(self.host.solve, like, self.entries, vector)

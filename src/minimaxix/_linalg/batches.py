@@ -37,15 +37,22 @@ def case_by_case(function: Callable[..., Any], *arguments: Any, always: bool = F
 
 
 def replaced_if(
-    condition: Array, function: Callable[[Any], Tree], given: Any, otherwise: Tree
+    condition: Array,
+    function: Callable[[Any], Tree],
+    given: Any,
+    otherwise: Tree | Callable[[], Tree],
 ) -> Tree:
-    """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it."""
+    """Like `lax.cond`, but a batch in which no case needs `function(given)` skips it.
+
+    A large `otherwise` is better made by a function, which spares a copy.
+    """
+    usual = otherwise if callable(otherwise) else lambda: otherwise
     if FUSES_LOOPS and loops_over_batches():  # `case_by_case` has removed any batch
-        return staging.cond(condition, lambda: function(given), lambda: otherwise)
+        return staging.cond(condition, lambda: function(given), usual)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         # Without the barrier, XLA would compute the result ahead of the loop, needed or not.
         is_due, inside = lax.optimization_barrier((state[0], given))
         return ~is_due, function(inside)
 
-    return staging.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
+    return staging.while_loop(lambda state: state[0], once, (condition, usual()))[1]

@@ -43,6 +43,8 @@ class Method(ABC):
     # Whether a solve that it leaves at a kink goes on with a nonsmooth method.
     _is_relieved_at_kinks: ClassVar[bool] = False
     _takes_guards: ClassVar[bool] = False  # whether it gains by the hidden limits of a term
+    # Whether it goes on well from a rough solution, so that early rounds of a search may be rough.
+    _resumes_quickly: ClassVar[bool] = False
     # Whether its state lives on the host, so that a batch cannot step in lockstep.
     _is_on_host: ClassVar[bool] = False
     # For float64, half its digits. For float32 that would be too few, so about 400 roundings.

@@ -47,6 +47,7 @@ class Problem:
         start: The x0 that the user gave, even for a warm start.
         warm_multipliers: The multipliers of an earlier solve to resume from, or `None`.
         is_cold: Unless `None`, whether to ignore those. So one program serves both kinds of start.
+        rough_tol: Unless `None`, an estimated error below this ends the solve without a verdict.
         live: False once this solve has ended. Under `vmap` an ended solve keeps stepping until
             the whole batch ends, so every inner loop should stop at once when this is false.
         handle: The Python side of this call, if it has one.
@@ -65,6 +66,7 @@ class Problem:
     start: Any = None
     warm_multipliers: Array | None = None
     is_cold: Any = None
+    rough_tol: Any = None
     live: Any = None
     handle: Handle | None = None
     watch: Watch | None = None
@@ -290,9 +292,11 @@ class Problem:
 
     def jacobian(self, x: Array) -> Array:
         """The dense Jacobian of the rows."""
+        return join(self.cones.mirrored(self._jacobians(x)))
+
+    def _jacobians(self, x: Array) -> list[Array]:
         none = jnp.zeros((0, self.n), self.dtype)
-        parts = [join([none, *(term.jacobian(x) for term in group)]) for group in self.groups]
-        return join(self.cones.mirrored(parts))
+        return [join([none, *(term.jacobian(x) for term in group)]) for group in self.groups]
 
     def lagrangian(self, x: Array, multipliers: Array) -> Array:
         parts = zip(self.cones.folded(multipliers), self.outputs(x), strict=True)
@@ -315,13 +319,13 @@ class Problem:
         return self.modes.jacobian_product(self.rows, x, direction)
 
     @staging.traced_once
-    def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        """The rows, their dense Jacobian and the Hessian of the Lagrangian, from one pass."""
+    def derivatives(self, x: Array, multipliers: Array) -> tuple[Array, list[Array], Array]:
+        """From one pass: the rows, the Jacobians of `outputs`, and the Lagrangian's Hessian."""
         if not all(self.modes):
             hessian = self.hessian(x, self._for_curvature(x, multipliers))
-            return self.rows(x), self.jacobian(x), finite(hessian)
+            return self.rows(x), self._jacobians(x), finite(hessian)
         rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
-        return rows, join(self.cones.mirrored([part.T for part in slopes])), hessian
+        return rows, [part.T for part in slopes], hessian
 
     @staging.inlined
     def products(self, x: Array, multipliers: Array, directions: Array) -> tuple[Array, Any, Array]:

@@ -47,6 +47,10 @@ class Estimate(NamedTuple):
     tolerated: Any = None  # the violation that the check allows in each constraint
 
 
+def is_roughly_solved(problem: Problem, point: Estimate) -> Array | bool:
+    return problem.rough_tol is not None and point.error < problem.rough_tol
+
+
 def estimate(
     problem: Problem,
     x: Array,

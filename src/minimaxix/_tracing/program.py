@@ -138,7 +138,7 @@ def trace(
     With `numbers_vary`, the plain numbers in the function become constants too.
     """
     x = variables.structure.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in variables.shapes)
-    with full_precision():
+    with full_precision(dtype):
         closed, output = _make_jaxpr(function, arguments, x)
         jaxpr, constants = _opened(closed, arguments)
         if (found := fingerprint(jaxpr)).has_data:

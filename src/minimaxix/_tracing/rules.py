@@ -17,9 +17,13 @@ Function = Callable[[list[Any]], Any]
 _ORDER_OF_A_SOLVE = 2  # methods take Hessians
 
 
-def full_precision() -> Any:
-    """Without this, a GPU multiplies float32 matrices with ten bits of mantissa."""
-    return jax.default_matmul_precision("highest")
+def full_precision(dtype: Any = None) -> Any:
+    """Without this, a GPU multiplies float32 matrices with ten bits of mantissa.
+
+    No device rounds float64 so, and on a CPU the request makes a product nine times as slow.
+    """
+    is_needless = dtype is not None and dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return jax.default_matmul_precision(None if is_needless else "highest")
 
 
 def is_staging() -> bool:

@@ -50,6 +50,7 @@ class InteriorPoint(Method):
     _follows_changes: ClassVar[bool] = True
     _is_relieved_at_kinks: ClassVar[bool] = True
     _takes_guards: ClassVar[bool] = True
+    _resumes_quickly: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.bandwidth

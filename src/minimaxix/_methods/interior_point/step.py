@@ -6,7 +6,7 @@ from ..._kkt.protocol import Linearise
 from ..._linalg import staging
 from ..._linalg.trees import select
 from ..._model.evaluations import Evaluations
-from ..._optimality.estimate import estimate
+from ..._optimality.estimate import estimate, is_roughly_solved
 from ..._optimality.report import NewtonStep, Report
 from ..._optimality.verdict import first_of
 from ..._status import RUNNING, Status
@@ -33,10 +33,12 @@ def step(
     seen = estimate(problem, x, system.rows, multipliers, system, system.curvature)
     at = scale(barrier, system, iterate, memory, seen)
     is_smooth, live = jnp.isfinite(seen.error), problem.live & jnp.isfinite(seen.value)
+    is_last = is_roughly_solved(problem, seen)  # the driver then has no use for the step
+    live &= ~jnp.asarray(is_last)
 
     # Factorisation with inertia correction, predictor, corrector.
     on_u = restoration.stiffness(barrier, at)
-    newton = NewtonSystem(barrier, system, at, memory, on_u, live & is_smooth)
+    newton = NewtonSystem(barrier, system, at, memory, on_u, live & is_smooth, is_last)
     predictor = predict(barrier, system, newton, at, memory)
     at_saddle = negative_curvature.is_due(barrier, newton, at, predictor)
     force = negative_curvature.force(newton, at, predictor, at_saddle)

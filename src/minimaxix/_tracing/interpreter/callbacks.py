@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..._host.callbacks import InPlace
 from ..walker import dtype_of, shape_of
 from .elementwise import Operation, Rule
 from .runtime import callers_settings
@@ -33,7 +34,15 @@ def _call(eqn: JaxprEqn, callback: Any) -> Operation:
     return call
 
 
+def _in_place(eqn: JaxprEqn, *, callback: Any, **_: Any) -> Operation:
+    if not isinstance(callback, InPlace):  # any other may want XLA's context
+        raise NotImplementedError
+    dtype = dtype_of(eqn.outvars[0])
+    return lambda *arrays: [np.asarray(callback.function(*arrays), dtype)]
+
+
 RULES: dict[str, Rule] = {
+    "buffer_callback": _in_place,
     "pure_callback": lambda eqn, *, callback, result_avals, vmap_method: _call(eqn, callback),
     "io_callback": lambda eqn, *, callback, result_avals, ordered: _call(eqn, callback),
     "debug_callback": lambda eqn, *, callback, effect, partitioned: _call(eqn, callback),
