@@ -14,6 +14,7 @@ from jax import Array
 from .._host.call import Handle
 from .._host.watch import Watch
 from .._linalg import staging
+from .._linalg.cholesky import UNROLLED_ORDER
 from .._linalg.products import finite, identity
 from .._linalg.stacks import cut, join
 from .._terms.cones import EQ, FUN, INEQ, Cones
@@ -21,6 +22,7 @@ from .._terms.derivatives import Modes
 from .._terms.kinks import lifted
 from .._terms.term import Searched, Term, outputs_of
 from .._terms.working_set import WorkingSet
+from .._tracing.identity import at_identity
 from .._tracing.program import Layout, Program
 
 # This power of the largest number has a square that is finite, with room for sums.
@@ -324,7 +326,11 @@ class Problem:
         if not all(self.modes):
             hessian = self.hessian(x, self._for_curvature(x, multipliers))
             return self.rows(x), self._jacobians(x), finite(hessian)
-        rows, slopes, hessian = self.products(x, multipliers, identity(self.n, x.dtype))
+        products = partial(self.products, x, multipliers)
+        if self.n > UNROLLED_ORDER and self.uses("dot_general"):
+            rows, slopes, hessian = at_identity(products, self.n, x.dtype)
+        else:
+            rows, slopes, hessian = products(identity(self.n, x.dtype))
         return rows, [part.T for part in slopes], hessian
 
     @staging.inlined

@@ -154,10 +154,14 @@ class WorkingSet(Term):
         `importance` ranks the chosen rows. A row that is chosen already has a height of -inf.
         """
         count = self.chosen.size // _TURNOVER
-        rows, known = self._peaks(outputs, count), jnp.sort(self.chosen)
-        is_new = known[jnp.searchsorted(known, rows)] != rows
-        heights, order = lax.top_k(jnp.where(is_new, self.rows(outputs, rows), -jnp.inf), count)
-        return rows[order], heights, lax.top_k(-importance[: self.chosen.size // 2], count)[1]
+        rows, total = self._peaks(outputs, count), outputs.size * (1 + (self.mirror is not None))
+        is_chosen = jnp.zeros(total, bool).at[self.chosen].set(True)
+        heights, order = lax.top_k(
+            jnp.where(is_chosen[rows], -jnp.inf, self.rows(outputs, rows)), count
+        )
+        # XLA selects quickly only in float32, whose range the logarithms fit.
+        ranks = -jnp.log(importance[: self.chosen.size // 2]).astype(jnp.float32)
+        return rows[order], heights, lax.top_k(ranks, count)[1]
 
     def _peaks(self, outputs: Array, count: int) -> Array:
         if self.mirror is None:
