@@ -9,7 +9,7 @@ Each has a slack and a dual, stacked in one vector of three parts:
 The two *levels* t and u move with x, so every point within the bounds is interior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,7 @@ class Iterate(NamedTuple):
     epigraph_slack: Array  # t - max f
     elastic_slack: Array  # u - max(0, max g / width)
     widths: Array
+    tried: Any = None  # with working sets, the last trial point and `all_outputs` there
 
 
 class Memory(NamedTuple):

@@ -99,6 +99,8 @@ class InteriorPoint(Method):
             working, multipliers = working_set.first(problem, x)
         barrier = Barrier(problem.one_sided().restricted(working.chosen if working else None))
         iterate = first_iterate(barrier, self.linearise, x, multipliers)
+        if working and not any(term.is_softenable for term in problem.terms):  # those change
+            iterate = iterate._replace(tried=working_set.untried(barrier.problem))
         return State(iterate, first_memory(iterate.x), working)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Report]:

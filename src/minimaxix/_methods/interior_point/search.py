@@ -1,6 +1,6 @@
 """The line search along the arc x + a d1 + a^2 d2, for a lower value of the barrier function."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ from .correction import Correction, corrected, no_correction
 from .directions import Arc, Predictor, to_boundary
 from .newton import Direction, NewtonSystem
 from .scaling import Scaled
+from .working_set import all_outputs
 
 # Backtracking cuts gently at first, then sharply, and ends near 1e-10; more damping then follows.
 _TRIALS, _GENTLE_TRIALS, _GENTLE_CUT, _SHARP_CUT = 13, 3, 0.4, 0.1
@@ -52,6 +53,7 @@ class Step(NamedTuple):
 
 class _Trial(NamedTuple):
     primal: tuple[Array, Array, Array]  # x and the levels' slacks, as in `Iterate`
+    tried: Any
     fraction: Array
     is_accepted: Array
     number: Array
@@ -131,17 +133,20 @@ def search(
         is_accepted = (is_enough | is_forced) & jnp.isfinite(new.epigraph_slack + new.elastic_slack)
         primal = new.x, new.epigraph_slack, new.elastic_slack
         lengths = last.lengths + ~is_corrected
-        return _Trial(primal, fraction, is_accepted, last.number + 1, lengths, rows, extra)
+        tried = iterate.tried and (new.x, all_outputs(barrier.problem, new.x))
+        return _Trial(primal, tried, fraction, is_accepted, last.number + 1, lengths, rows, extra)
 
     here, zero = (iterate.x, iterate.epigraph_slack, iterate.elastic_slack), jnp.int32(0)
     rows = point.estimate.rows
-    start = _Trial(here, jnp.ones_like(length), jnp.array(False), zero, zero, rows, none)
+    unit, no = jnp.ones_like(length), jnp.array(False)
+    start = _Trial(here, iterate.tried, unit, no, zero, zero, rows, none)
     trial = staging.while_loop(
         lambda t: live & ~t.is_accepted & (t.lengths < _TRIALS), attempt, start
     )
     x, epigraph_slack, elastic_slack = trial.primal
     duals = iterate.duals + dual_length * change_in_duals
-    moved = Iterate(x, duals, epigraph_slack, elastic_slack, iterate.widths)
+    iterate = iterate._replace(tried=trial.tried)
+    moved = Iterate(x, duals, epigraph_slack, elastic_slack, iterate.widths, trial.tried)
     return Step(
         iterate=select(trial.is_accepted, moved, iterate),
         fraction=jnp.where(trial.is_accepted, trial.fraction, 0),

@@ -65,6 +65,7 @@ def step(
         evaluations=Evaluations(2 + moved.trials, 1, 1),
         newton=NewtonStep(arc.corrector.x, at.gap + predictor.curvature, moved.fraction),
     )
+    iterate = iterate._replace(tried=moved.iterate.tried)
     iterate = select(is_perturbed, perturbation.perturb(barrier, iterate, memory), moved.iterate)
     memory = Memory(
         start=memory.start,

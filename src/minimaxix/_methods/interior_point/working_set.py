@@ -6,11 +6,14 @@ of their slopes at the start.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg.batches import replaced_if
 from ..._linalg.stacks import cut, join
 from ..._model.problem import Problem
 from ..._terms.cones import FUN, INEQ
@@ -48,25 +51,45 @@ def first(problem: Problem, x: Array) -> tuple[Choice, Array | None]:
     return Choice(join([components, inequalities]), sizes), join(parts) if parts else None
 
 
+def all_outputs(view: Problem, x: Array) -> list[Any]:
+    """Of `fun` and of `ineq`, if it has a working set."""
+    each = zip(_sets(view), view.working_counts, strict=False)
+    return [working.outputs(x) if count else None for working, count in each]
+
+
+def untried(view: Problem) -> tuple[Array, Any]:
+    """The first `Iterate.tried`."""
+    nowhere = jnp.full(view.n, jnp.nan, view.dtype)
+    return nowhere, jax.tree.map(jnp.zeros_like, jax.eval_shape(all_outputs, view, nowhere))
+
+
 def renewed(problem: Problem, iterate: Iterate, old: Choice) -> tuple[Iterate, Choice, Problem]:
     """The iterate, the choice and the problem on it, after the exchange."""
     view, chosen = problem.restricted(old.chosen), list(cut(old.chosen, *problem.working_counts))
     limits: list[dict[str, Any]] = [{}, {}, {}]
+    if iterate.tried is None:
+        outputs = all_outputs(view, iterate.x)
+    else:  # the line search has nearly always made this pass over all the rows
+        is_new = jnp.any(iterate.tried[0] != iterate.x)
+        outputs = replaced_if(is_new, partial(all_outputs, view), iterate.x, iterate.tried[1])
+        iterate = iterate._replace(tried=(iterate.x, outputs))
     if chosen[FUN].size:
-        iterate, chosen[FUN], limits[FUN] = _exchange_components(view, iterate)
+        iterate, chosen[FUN], limits[FUN] = _exchange_components(view, iterate, outputs[FUN])
     if old.sizes is not None:
         view = problem.restricted(join(chosen))
-        iterate, chosen[INEQ], limits[INEQ] = _exchange_inequalities(view, iterate, old.sizes)
+        given = view, iterate, outputs[INEQ], old.sizes
+        iterate, chosen[INEQ], limits[INEQ] = _exchange_inequalities(*given)
     view = problem.restricted(join(chosen))
     each = zip(view.groups, limits, strict=True)
     groups = tuple((replace(g[0], **own),) if own else g for g, own in each)  # type: ignore[type-var]
     return iterate, old._replace(chosen=join(chosen)), replace(view, groups=groups)
 
 
-def _exchange_components(view: Problem, iterate: Iterate) -> tuple[Iterate, Array, dict[str, Any]]:
+def _exchange_components(
+    view: Problem, iterate: Iterate, outputs: Array
+) -> tuple[Iterate, Array, dict[str, Any]]:
     """The components that have risen to the top replace those that matter least."""
     working, count = _sets(view)[FUN], Barrier(view).count
-    outputs = working.outputs(iterate.x)
     f = working.rows(outputs, working.chosen)
     top, weights = jnp.max(f), iterate.duals[: f.size]
     slacks = iterate.epigraph_slack + (top - f)
@@ -87,11 +110,11 @@ def _exchange_components(view: Problem, iterate: Iterate) -> tuple[Iterate, Arra
 
 
 def _exchange_inequalities(
-    view: Problem, iterate: Iterate, sizes: Array
+    view: Problem, iterate: Iterate, c: Array, sizes: Array
 ) -> tuple[Iterate, Array, dict[str, Any]]:
     """The most violated inequalities replace those that matter least."""
     working, barrier, rows = _sets(view)[INEQ], Barrier(view), view.rows(iterate.x)
-    c, chosen, first = working.outputs(iterate.x), working.chosen, view.n_components
+    chosen, first = working.chosen, view.n_components
     own = slice(first, first + chosen.size)
     slacks = barrier.slacks(iterate, rows, jnp.max(rows[:first]))
     widths, duals = iterate.widths[: chosen.size], iterate.duals[own]
