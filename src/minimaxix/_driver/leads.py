@@ -50,7 +50,7 @@ def first_run(
     settings: Settings, method: Method, problem: Problem, x0: Array, account: Account, end: Array
 ) -> Run:
     sizes = jnp.maximum(jnp.abs(x0), 1)
-    given = settings.verbose, account.steps, end, jnp.max(sizes), jnp.sqrt(problem.tol) * sizes
+    given = settings, account.steps, end, jnp.max(sizes), jnp.sqrt(problem.tol) * sizes
     return Run(method, method._verdict(), *given)
 
 

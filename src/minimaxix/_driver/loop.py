@@ -1,5 +1,6 @@
 """The loop of steps: it steps a method until a point looks optimal, and then asks for a verdict."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from .._host.call import News
 from .._kkt.dense import DenseJacobian
 from .._kkt.matrix_free import MatrixFreeSystem
 from .._linalg import staging
+from .._linalg.batches import case_by_case
 from .._linalg.trees import select
 from .._methods.protocol import Method, checked_step
 from .._model.evaluations import Evaluations
@@ -19,7 +21,7 @@ from .._optimality.measures import NOISE_ALLOWANCE, rounding_of_zero, smallest_s
 from .._optimality.report import Report
 from .._optimality.verdict import Assessment, Candidate, Ending, Verdict, first_of
 from .._status import RUNNING, Status
-from .records import Account
+from .records import Account, Settings
 from .stopping import Progress, failure, is_better, no_progress, track
 from .verbose import print_step
 
@@ -32,7 +34,7 @@ class Run(NamedTuple):
 
     method: Method
     verdict: Verdict
-    verbose: bool
+    settings: Settings
     first_step: Array
     last_step: Array
     first_size: Array
@@ -79,7 +81,8 @@ def descend(run: Run, problem: Problem, state: Any, before: Descent) -> Descent:
 
     def step_and_judge(old: _Judged) -> _Judged:
         advance = lambda carry: _advance(run, replace(problem, live=is_stepping(carry)), carry)
-        carry = lax.while_loop(is_stepping, advance, old.carry)
+        goes_on = lambda carry: is_stepping(carry) & ~old.is_final
+        carry = _alone(run, lambda: lax.while_loop(goes_on, advance, old.carry))
         return _judge(run, replace(problem, live=~old.is_final), carry)
 
     account = before.account.charged(run.method.initial_evaluations(problem).packed())
@@ -97,26 +100,32 @@ def descend(run: Run, problem: Problem, state: Any, before: Descent) -> Descent:
     return Descent(point, ending, carry.progress, carry.account)
 
 
+def _alone(run: Run, loop: Callable[[], Any]) -> Any:
+    """In a group, each case has this loop to itself, and so waits for no other."""
+    return case_by_case(loop) if run.settings.is_grouped else loop()
+
+
 def _advance(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     """Estimate the error at the point that the method holds, while it steps on to the next."""
     state, report = checked_step(run.method, problem, carry.state)
     point, spent = _estimate(problem, report)
     carry = _weighed(run, problem, carry._replace(state=state), report, point)
     steps, evaluations, trail = carry.account
-    if run.verbose:
+    is_new = problem.live & ~jnp.asarray(report.is_repeated)
+    if run.settings.verbose:
         row = steps - run.first_step, point.value, point.violation, point.error
-        print_step(problem.live, *row, *run.method._system(problem))
+        print_step(is_new, *row, *run.method._system(problem))
     trail = trail and trail.recorded(steps, point)
     carry = carry._replace(account=Account(steps, evaluations + spent, trail))
-    return carry if problem.watch is None else _watched(run, problem, carry)
+    return carry if problem.watch is None else _watched(run, problem, carry, is_new)
 
 
 @staging.inlined
-def _watched(run: Run, problem: Problem, carry: _Carry) -> _Carry:
+def _watched(run: Run, problem: Problem, carry: _Carry, is_new: Array) -> _Carry:
     """Tell the watch about the step, and stop if it says so."""
     assert problem.watch is not None
     (steps, evaluations, _), may_stop = carry.account, carry.status != Status.NONFINITE
-    is_new = problem.live & may_stop & ((steps > run.start_step) | (steps == 0))
+    is_new &= may_stop & ((steps > run.start_step) | (steps == 0))
     news = News(steps, *carry.latest[:4], evaluations[0], is_new)
     stops = problem.watch.says_stop(news) & may_stop
     status = jnp.where(stops, jnp.int32(Status.STOPPED), carry.status)
@@ -127,7 +136,10 @@ def _watched(run: Run, problem: Problem, carry: _Carry) -> _Carry:
 def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: Estimate) -> _Carry:
     """Count the step, rank its point, and apply the stopping rules."""
     steps, tol, patience = carry.account.steps + 1, problem.tol, run.method.patience
-    progress, is_first = track(problem, carry.progress, point, patience), steps == run.start_step
+    progress = track(problem, carry.progress, point, patience)
+    if report.is_repeated is not False:
+        steps, progress = select(report.is_repeated, (steps - 1, carry.progress), (steps, progress))
+    is_first = steps == run.start_step
     is_misled = (steps > run.start_step + _LEAD_PATIENCE * patience) & (carry.best.value > run.bar)
     is_idle, is_late = (progress.idle > patience) | is_misled, steps >= run.last_step
     status = failure(problem, report, point, run.first_size, is_first, is_idle, is_late)
@@ -147,6 +159,8 @@ def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: E
             is_promising |= is_near_zero & (point.value > carry.best.value / 2)
         is_promising &= ~progress.is_noise_passing | (status != RUNNING)
     may_be_minimum = ~jnp.asarray(report.saddle)
+    if report.is_repeated is not False:  # it has had its verdict, unless it is now the last
+        may_be_minimum &= ~report.is_repeated | (status != RUNNING)
     if problem.rough_tol is not None:
         is_enough = is_roughly_solved(problem, point)
         status, keep = first_of({Status.CONVERGED: is_enough}, status), keep | is_enough
@@ -190,7 +204,7 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
     is_thorough = is_stuck | (is_long & carry.is_promising & run.verdict.takes_any_point)
     is_rough = carry.status == Status.CONVERGED
     asked = problem if problem.rough_tol is None else replace(problem, live=problem.live & ~is_rough)
-    point, spent = run.verdict.assess(asked, seen, is_thorough)
+    point, spent = _alone(run, lambda: run.verdict.assess(asked, seen, is_thorough))
     if problem.rough_tol is not None:
         scale = jnp.abs(seen.value) + NOISE_ALLOWANCE * carry.progress.last_noise / problem.tol
         rough = point._replace(value=seen.value, violation=seen.violation, scale=scale)

@@ -20,6 +20,7 @@ class Settings:
     history_length: int | None = None
     verbose: bool = False
     has_hard_kinks: bool = False  # which are not lifted, and from which a nonsmooth method goes on
+    is_grouped: bool = False  # whether it runs `in_groups`
 
 
 class Trail(NamedTuple):

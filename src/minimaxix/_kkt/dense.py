@@ -91,6 +91,7 @@ class DenseSystem:
         return _plus_diagonal(jnp.pad(self.hessian, (len(form.ties), 0)), entries)
 
     def _accurate(self, form: Form, columns: Array) -> tuple[Array, Array]:
+        """A row [A w, w] for each w of a conjugate basis, and the errors."""
         count, entries = len(form.ties), jnp.concatenate([form.anchors, form.diagonal])
 
         def product(vectors: Array) -> Array:
@@ -99,7 +100,8 @@ class DenseSystem:
             return jnp.pad(in_x, (count, 0)) + vectors * entries[None, :]
 
         curvature = self._all_curvature(form)
-        return conjugate_basis(columns, curvature, count, self.curvature_along and product)
+        table, errors = conjugate_basis(columns, curvature, count, self.curvature_along and product)
+        return table[:, : -len(table)], errors
 
 
 @jax.tree_util.register_dataclass
@@ -142,8 +144,8 @@ class LargeSystem(DenseSystem):
     def factor(self, form: Form) -> "LargeFactor":
         def accurate(form: Form) -> tuple[Array, Array, Array]:
             columns = _columns(form, join(self.cones.mirrored(self.cones.parts(self.slopes.T))))
-            (table, errors), (n, m) = self._accurate(form, columns), columns.shape
-            return table[:, :m], table[:, m : m + n], errors
+            table, errors = self._accurate(form, columns)
+            return table[:, : self.rows.size], table[:, self.rows.size :], errors
 
         matrix, rounding = self._formed(form, self._gram(form))
         lower, error = _triangular(matrix, rounding)
@@ -178,12 +180,12 @@ class SmallFactor(NamedTuple):
 
     @staging.traced_once
     def solve(self, on_x: Array, on_levels: Array, on_rows: Array) -> Move:
-        m, count, n = on_rows.size, on_levels.size, len(self.table)
+        m, count = on_rows.size, on_levels.size
         forces = jnp.concatenate([_unweighted(on_rows, self.root), on_levels, on_x])
-        coordinates = matvec(self.table, jnp.pad(forces, (0, n)))
+        coordinates = matvec(self.table, forces)
         move, energy = vecmat(coordinates, self.table), jnp.sum(coordinates * coordinates)
         rows = _unweighted(move[:m], self.root)
-        return Move(move[m + count : m + n], move[m : m + count], rows, energy)
+        return Move(move[m + count :], move[m : m + count], rows, energy)
 
 
 class LargeFactor(NamedTuple):
@@ -240,7 +242,7 @@ def _overflows(rounding: Array) -> Array:
 def _inverted(columns: Array, matrix: Array, rounding: Array) -> tuple[Array, Array]:
     """The table of the conjugate basis that Cholesky's factor gives, and its relative error."""
     basis = inverse_factor(matrix)
-    table = jnp.concatenate([matmul(basis, columns), basis, basis], axis=1)
+    table = jnp.concatenate([matmul(basis, columns), basis], axis=1)
     return table, jnp.sum(basis * basis * rounding[None, :])
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
-from jax.extend.core import jaxpr_as_fun
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from . import staging
 
@@ -15,6 +15,8 @@ Tree = TypeVar("Tree")
 # From this release on, XLA compiles the whole loop of a tiny solve to one function on a CPU. Before
 # it, each kernel is launched by itself, and only a batch in lockstep spreads that cost.
 FUSES_LOOPS = jax.__version_info__ >= (0, 12)
+# Cases enough to spread the launch of a kernel, and few enough to stay in a CPU's nearest caches.
+_GROUP = 64
 
 
 def loops_over_batches() -> bool:
@@ -31,8 +33,47 @@ def case_by_case(function: Callable[..., Any], *arguments: Any, always: bool = F
     """
     if not (always or loops_over_batches()):
         return function(*arguments)
+    return _with_rule(sequential_vmap, function, arguments)
+
+
+def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which under `vmap` is vectorised over a few cases at a time.
+
+    XLA fuses the inner loops of a small solve, but not the code around them, whose hundreds of
+    kernels would cost each case as much to launch. So a group shares those, and `function` runs its
+    inner loops `case_by_case`.
+    """
+
+    def with_rule(flat: Callable[..., Any]) -> Any:
+        def rule(count: int, is_batched: list[bool], *leaves: Any) -> Any:
+            size = min(_GROUP, count)
+            axes = [0 if each else None for each in is_batched]
+
+            def group(first: Array) -> Any:
+                cases = jnp.minimum(first + jnp.arange(size), count - 1)
+                own = (a if axis is None else a[cases] for a, axis in zip(leaves, axes, strict=True))
+                return jax.vmap(flat, axes)(*own)
+
+            if count <= _GROUP:
+                outputs = jax.vmap(flat, axes)(*leaves)
+            else:
+                groups = lax.map(group, jnp.arange(0, count, size))
+                outputs = [a.reshape(len(a) * size, *a.shape[2:])[:count] for a in groups]
+            return outputs, [True] * len(outputs)
+
+        grouped = custom_vmap(flat)
+        grouped.def_vmap(rule)
+        return grouped
+
+    return _with_rule(with_rule, function, arguments)
+
+
+def _with_rule(decorator: Callable[..., Any], function: Callable[..., Any], arguments: Any) -> Any:
+    """What `function` closes over becomes an argument too, as a rule for `vmap` needs."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    outputs = sequential_vmap(jaxpr_as_fun(closed))(*jax.tree.leaves(arguments))
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    flat = lambda *leaves: jax.core.eval_jaxpr(jaxpr, leaves[:count], *leaves[count:])
+    outputs = decorator(flat)(*closed.consts, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

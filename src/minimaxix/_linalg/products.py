@@ -11,28 +11,28 @@ from jax import Array
 from .batches import FUSES_LOOPS
 
 # Up to this many multiplications, a batched library call costs more than its arithmetic.
-_TINY = 1024
+TINY = 1024
 # In a vectorised batch, a sum of up to this many terms is quicker written out than as a reduction.
 _LONGEST_UNROLLED = 32
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`."""
-    if matrix.size <= _TINY:
+    if matrix.size <= TINY:
         return _sum(matrix * vector[None, :], axis=1)
     return matrix @ vector
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix`."""
-    if matrix.size <= _TINY:
+    if matrix.size <= TINY:
         return _sum(matrix * vector[:, None], axis=0)
     return vector @ matrix
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
-    if left.size * right.shape[1] <= _TINY:
+    if left.size * right.shape[1] <= TINY:
         return _sum(left[:, :, None] * right[None, :, :], axis=1)
     return left @ right
 
@@ -40,7 +40,7 @@ def matmul(left: Array, right: Array) -> Array:
 def gram(matrix: Array, weights: Array) -> Array:
     """`matrix.T @ diag(weights) @ matrix`."""
     weighted = matrix * weights[:, None]
-    if matrix.size * matrix.shape[1] <= _TINY:
+    if matrix.size * matrix.shape[1] <= TINY:
         return _sum(weighted[:, :, None] * matrix[:, None, :], axis=0)
     return weighted.T @ matrix
 
@@ -53,7 +53,7 @@ def _sum(terms: Array, axis: int) -> Array:
 
 def identity(n: int, dtype: Any) -> Any:
     """The identity matrix. A small one is a constant, which needs no kernel."""
-    return (np if n * n <= _TINY else jnp).eye(n, dtype=dtype)
+    return (np if n * n <= TINY else jnp).eye(n, dtype=dtype)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -73,7 +73,7 @@ def finite(array: Array) -> Array:
 
 def probe(size: int, dtype: jnp.dtype) -> Array:
     """A fixed vector with irregular signs and sizes near 1, which no symmetry cancels."""
-    xp: Any = np if size <= _TINY else jnp  # a constant needs no kernel
+    xp: Any = np if size <= TINY else jnp  # a constant needs no kernel
     mixed = xp.arange(1, size + 1, dtype=np.uint32) * np.uint32(2654435761)  # Knuth's hash
     mixed = (mixed ^ (mixed >> 15)) * np.uint32(2246822519)
     uniform = (mixed >> 8).astype(dtype) / 2**23 - 1

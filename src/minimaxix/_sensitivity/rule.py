@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._driver import Outcome, Settings, run
-from .._linalg.batches import case_by_case
+from .._driver import Outcome, Settings, run_in_batch
 from .._linalg.trees import select
 from .._model.problem import Problem
 from .._optimality.verdict import Assessment
 from .._status import Status
+from .._tracing.rules import full_precision
 from .failures import nan_where_failed
 from .solver import nearest_bounds
 from .system import Family, Motion, point_motion
@@ -23,9 +23,7 @@ from .system import Family, Motion, point_motion
 def solve_flat(settings: Settings, problem: Problem, x0: Array, max_steps: Array) -> Outcome:
     """Run the loop. The outcome can be differentiated, to any order, though the loop never is."""
     fixed, x0, max_steps = lax.stop_gradient((problem, x0, max_steps))
-    given = fixed.hoisted(), x0, max_steps
-    outcome = case_by_case(partial(run, settings), *given, always=settings.method._is_on_host)
-    return attach(settings, problem, outcome)
+    return attach(settings, problem, run_in_batch(settings, fixed.hoisted(), x0, max_steps))
 
 
 def attach(settings: Settings, problem: Problem, outcome: Outcome) -> Outcome:
@@ -48,8 +46,12 @@ def _identity(
 
 
 @partial(_identity.defjvp, symbolic_zeros=True)
-@jax.default_matmul_precision("highest")  # the rule is traced later, outside the caller's setting
 def _identity_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Motion, Motion]:
+    with full_precision(primals[1].dtype):  # the rule is traced later, outside the solver's setting
+        return _with_motion(settings, primals, tangents)
+
+
+def _with_motion(settings: Settings, primals: Any, tangents: Any) -> tuple[Motion, Motion]:
     data, rest, point, solved = primals
     # Through the rule again, so that the tangents below have derivatives of their own.
     result = _identity(settings, *primals)

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from .program import Program
-from .walker import Closed, as_call, as_scan, bind, interpret, shape_of
+from .walker import Closed, as_call, as_scan, bind, equations, interpret, shape_of
 
 # None of these mixes the positions along an axis, as long as its result still has that axis.
 _SEPARABLE = frozenset(
@@ -39,9 +39,11 @@ class _Value(NamedTuple):
     part: Any = None  # the wanted positions, where they were computed without the others
 
 
-def is_elementary(program: Program) -> bool:
-    """Whether it is plain arithmetic, without a loop, a library call or a callback."""
-    return program.primitives <= _SEPARABLE | _CALLS_AND_MOVES
+def is_elementary(program: Program, largest: int) -> bool:
+    """Whether it is plain arithmetic on small arrays, with no loop, library call or callback."""
+    shapes = (shape_of(var) for eqn in equations(program.jaxpr) for var in eqn.outvars)
+    is_small = all(math.prod(shape) <= largest for shape in shapes)
+    return is_small and program.primitives <= _SEPARABLE | _CALLS_AND_MOVES
 
 
 def select(program: Program, constants: Sequence[Any], x: Array, indices: Array) -> Array:

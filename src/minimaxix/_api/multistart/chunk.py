@@ -9,11 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._driver import Outcome, run
+from ..._driver import Outcome, is_grouped, is_tiny, run, run_in_batch
 from ..._linalg.batches import FUSES_LOOPS, case_by_case, loops_over_batches
-from ..._linalg.cholesky import UNROLLED_ORDER
-from ..._methods.interior_point import InteriorPoint
-from ..._tracing.selection import is_elementary
 from ..task import Task
 
 # With more entries in the Jacobian, a step's arithmetic outweighs the launches of its kernels.
@@ -62,12 +59,8 @@ class Chunking:
 
 
 def _gains_from_lockstep(task: Task, n: int, rows: int) -> bool:
-    """On a CPU. Nothing may call LAPACK, as two batched calls can deadlock."""
-    settings = task.settings
-    is_plain = settings.method == InteriorPoint() and not (settings.verbose or task.model.searched)
-    is_plain &= settings.history_length is None and task.model.watch is None
-    is_tiny = n + 2 <= UNROLLED_ORDER and n * rows <= _TINY_JACOBIAN
-    return not FUSES_LOOPS and is_plain and is_tiny and all(map(is_elementary, task.model.programs))
+    """On a CPU."""
+    return not FUSES_LOOPS and n * rows <= _TINY_JACOBIAN and is_tiny(task.settings, task.model)
 
 
 def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Outcome:
@@ -94,9 +87,10 @@ def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Ou
 def _solve_one(in_lockstep: bool, task: Task, x0: Any, wanted: Array) -> Outcome:
     problem, x = task.problem(x0)
     problem = problem.hoisted()
+    if in_lockstep or is_grouped(task.settings, problem):  # a start of NaN ends at once
+        in_batch = run if in_lockstep else run_in_batch
+        return in_batch(task.settings, problem, jnp.where(wanted, x, jnp.nan), task.max_steps)
     solve = jax.jit(partial(run, task.settings))  # so that its two uses share one trace
-    if in_lockstep:  # a start of NaN ends at once
-        return solve(problem, jnp.where(wanted, x, jnp.nan), task.max_steps)
 
     def solve_or_skip(wanted: Array, *arguments: Any) -> Outcome:
         blank = jax.tree.map(jnp.zeros_like, solve.eval_shape(*arguments))
