@@ -35,7 +35,8 @@ def follow_leads(
     run = first_run(settings, method, problem, x0, account, last_step)
     first = _Carry(unbegun(run, problem, x0, account), x0)
     follow = partial(_follow, run, problem)
-    last = lax.while_loop(_goes_on, follow, first) if run.verdict.takes_any_point else follow(first)
+    goes_on = partial(_goes_on, problem)
+    last = lax.while_loop(goes_on, follow, first) if run.verdict.takes_any_point else follow(first)
     point, ending, progress, account = last.kept
     point, status, cause = run.verdict.conclude(problem, point, ending)
     status, cause = with_faults_of_start(problem, point, progress, status, cause)
@@ -66,8 +67,8 @@ def unbegun(run: Run, problem: Problem, x: Array, account: Account) -> Descent:
     return Descent(point, ending, no_progress(x.dtype), account)
 
 
-def _goes_on(carry: _Carry) -> Array:
-    return (carry.kept.ending.status == RUNNING) | ~jnp.isnan(carry.next_start[0])
+def _goes_on(problem: Problem, carry: _Carry) -> Array:
+    return problem.live & ((carry.kept.ending.status == RUNNING) | ~jnp.isnan(carry.next_start[0]))
 
 
 def _follow(run: Run, problem: Problem, carry: _Carry) -> _Carry:
@@ -79,7 +80,7 @@ def _follow(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     is_resumed = ~is_first & jnp.all(x == old.point.x)
     bar = _at_most(problem, old.point) - problem.tol * jnp.abs(old.point.value)
     run = run._replace(is_resumed=is_resumed, bar=jnp.where(is_resumed, jnp.nan, bar))
-    new = descend(run, replace(problem, live=_goes_on(carry)), state, old)
+    new = descend(run, replace(problem, live=_goes_on(problem, carry)), state, old)
     return _Carry(new, x) if new.point.leads is None else _chosen(run, problem, old, new)
 
 

@@ -1,6 +1,6 @@
 """One chunk of starts, of a fixed size: the piece that is compiled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -87,9 +87,10 @@ def solve_chunk(task: Task, starts: Any, count: Array, chunking: Chunking) -> Ou
 def _solve_one(in_lockstep: bool, task: Task, x0: Any, wanted: Array) -> Outcome:
     problem, x = task.problem(x0)
     problem = problem.hoisted()
-    if in_lockstep or is_grouped(task.settings, problem):  # a start of NaN ends at once
-        in_batch = run if in_lockstep else run_in_batch
-        return in_batch(task.settings, problem, jnp.where(wanted, x, jnp.nan), task.max_steps)
+    if in_lockstep:  # a start of NaN ends at once
+        return run(task.settings, problem, jnp.where(wanted, x, jnp.nan), task.max_steps)
+    if is_grouped(task.settings, problem):
+        return run_in_batch(task.settings, replace(problem, live=wanted), x, task.max_steps)
     solve = jax.jit(partial(run, task.settings))  # so that its two uses share one trace
 
     def solve_or_skip(wanted: Array, *arguments: Any) -> Outcome:
