@@ -8,9 +8,10 @@ import pm_remez
 
 import minimaxix as mx
 
-from .tables import duration, least_times, print_table, times
+from . import operations
+from .tables import duration, in_turns, least_times, print_table, times
 
-TAPS = (31, 101, 401)
+TAPS = (31, 101, 201, 401)
 PASSBAND = 0.2
 # Each has its name, its function of (NumPy or JAX, t), its interval, and the known least error.
 RATIONAL = [
@@ -37,15 +38,16 @@ def _true_ripple(taps, stopband):
     return max(np.abs(gain[f <= PASSBAND] - 1).max(), gain[f >= stopband].max())
 
 
-def _filter(taps):
+def _filter(taps, solves):
     stopband, orders = PASSBAND + 4 / taps, np.arange(taps // 2 + 1)
     gain = lambda c, f: jnp.cos(2 * np.pi * f * orders) @ c
     bands = [mx.over(lambda c, f: gain(c, f) - 1, 0, PASSBAND), mx.over(gain, stopband, 0.5)]
     solve = jax.jit(lambda c: mx.solve(bands, c, absolute=True))
     first = least_times(solve, 0.0 * orders, calls=1)[1]
-    sol, seconds, _ = least_times(solve, 0.0 * orders)
+    remez = lambda: pm_remez.remez(taps, [0, PASSBAND, stopband, 0.5], [1, 0])
+    (sol, seconds), (peer, peers_seconds) = in_turns(lambda: solve(0.0 * orders), remez)
     assert sol.success, sol
-    peer, peers_seconds, _ = least_times(pm_remez.remez, taps, [0, PASSBAND, stopband, 0.5], [1, 0])
+    solves[f"{taps} taps"] = operations.count(bands, [0.0 * orders], absolute=True), seconds
     designs = np.r_[sol.x[:0:-1] / 2, sol.x[0], sol.x[1:] / 2], np.array(peer.impulse_response)
     ripples = sol.value, *(_true_ripple(design, stopband) for design in designs)
     costs = duration(seconds), duration(peers_seconds), times(seconds / peers_seconds)
@@ -76,8 +78,10 @@ def _approximations(model, degrees, cases):
 
 def main():
     header = ["taps", "sol.value", "our true ripple", "pm-remez's", "steps", "time", "pm-remez"]
-    rows = [_filter(taps) for taps in TAPS]
+    solves = {}
+    rows = [_filter(taps, solves) for taps in TAPS]
     print_table("Low-pass filters", [*header, "ours / pm-remez", "compiling"], rows)
+    operations.print_shares(solves)
     ratio = lambda c, t: jnp.polyval(c[:5], t) / (1 + t * jnp.polyval(c[5:], t))
     series = lambda c, t: jnp.cos(np.arange(21) * jnp.arccos(t)) @ c
     rows = [

@@ -1,5 +1,6 @@
 """Fits with up to a million components."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 
 import minimaxix as mx
 
+from . import operations
 from .isolation import FOR_SCIPY, isolated, peak_memory
-from .tables import duration, fastest, print_table, timed, times
+from .tables import duration, fastest, in_turns, print_table, timed, times
 
 SIZES = (10**4, 10**5, 10**6)
 
@@ -44,26 +46,39 @@ def _ours(build, points):
     )
 
 
-def _peer(name):
-    from .peers import highs, slsqp
+def _beside_highs():
+    """The seconds and the largest error of each."""
+    from .peers import highs
+
+    fun, x0, data = chebyshev(SIZES[0])
+    solve = jax.jit(lambda x0, data: mx.solve(fun, x0, args=data, absolute=True))
+    ours = partial(solve, x0, jax.device_put(data))
+    found = in_turns(ours, partial(highs.solve_linear_fit, *data), budget=0.4)
+    return [(seconds, np.max(np.abs(fun(result.x, *data)))) for result, seconds in found]
+
+
+def _slsqp():
+    from .peers import slsqp
 
     fun, x0, data = chebyshev(SIZES[0])
     problem = SimpleNamespace(fun=lambda c: fun(c, *data), x0=x0, absolute=True)
     problem.ineq = problem.eq = problem.bounds = problem.optimum = None
-    solve = slsqp.prepare(problem) if name == "SLSQP" else lambda _: highs.solve_linear_fit(*data)
-    result, seconds = fastest(solve, x0, budget=4)
+    result, seconds = fastest(slsqp.prepare(problem), x0, budget=4)
     return seconds, np.max(np.abs(fun(result.x, *data)))
 
 
 def main():
-    runs = {build: [isolated(_ours, build, m) for m in SIZES] for build in (chebyshev, rational)}
-    ours = runs[chebyshev][0]
-    results = {"minimaxix": (ours.seconds, ours.error)}
-    results |= {name: isolated(_peer, name, environment=FOR_SCIPY) for name in ("HiGHS", "SLSQP")}
-    rows = [[k, duration(t), times(t / ours.seconds), f"{e:.9f}"] for k, (t, e) in results.items()]
+    results = dict(zip(("minimaxix", "HiGHS"), isolated(_beside_highs), strict=True))
+    results["SLSQP"], ours = isolated(_slsqp, environment=FOR_SCIPY), results["minimaxix"][0]
+    rows = [[k, duration(t), times(t / ours), f"{e:.9f}"] for k, (t, e) in results.items()]
     header = ["solver", "time", "time / ours", "largest error"]
     print_table(f"The Chebyshev fit at {SIZES[0]} points", header, rows)
 
+    fun, x0, data = chebyshev(SIZES[0])
+    done = operations.count(fun, [x0], args=data, absolute=True)
+    operations.print_shares({"The Chebyshev fit": (done, ours)})
+
+    runs = {build: [isolated(_ours, build, m) for m in SIZES] for build in (chebyshev, rational)}
     rows = []
     for build, found in runs.items():
         for points, run, last in zip(SIZES, found, [None, *found], strict=False):

@@ -1,6 +1,7 @@
 """Thousands of starts: throughput beside the peers, memory, stragglers, and global optima."""
 
 import importlib
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,12 @@ import numpy as np
 
 import minimaxix as mx
 
-from . import judge
+from . import judge, operations
 from .isolation import FOR_SCIPY, isolated, peak_memory
-from .tables import duration, fastest, print_table, timed, times
+from .tables import duration, fastest, in_turns, print_table, timed, times
 
 NAMES = ("cb2", "rosen_suzuki", "wong1")
-COUNT = 4096
+COUNT, FOR_SLOW_PEERS = 16384, 1024
 SOLVERS = {
     "multistart": "`mx.multistart`",
     "vmap": "`jit(vmap(mx.solve))`",
@@ -47,49 +48,57 @@ def _prepare(solver, problem):
     return lambda starts: jax.tree.map(lambda *a: np.stack(a), *map(solve, starts))
 
 
-def _throughput(solver, name):
-    """Seconds for each start, seconds to compile, the share solved, and the mean steps."""
-    problem = mx.problems.get(name)
-    (solve, preparing), starts = timed(_prepare, solver, problem), _starts(problem, COUNT)
-    if solver == "slsqp":
-        compiling = timed(solve, starts[:1])[1]
-        result, seconds = timed(solve, starts)
-    else:
-        first = timed(solve, starts)[1]
-        result, seconds = (fastest if solver in QUICK else timed)(solve, starts)
+def _throughput(solvers, name):
+    """For each solver: seconds for each start, seconds to compile, and the starts solved."""
+    problem, is_quick = mx.problems.get(name), solvers == QUICK
+    starts = _starts(problem, COUNT if is_quick else FOR_SLOW_PEERS)
+    solves, preparing = zip(*(timed(_prepare, each, problem) for each in solvers), strict=True)
+    calls, is_loop = [partial(solve, starts) for solve in solves], solvers == ("slsqp",)
+    firsts = [timed(solves[0], starts[:1])[1]] if is_loop else [timed(call)[1] for call in calls]
+    runs, found = in_turns(*calls) if is_quick else map(timed, calls), {}
+    each = zip(solvers, preparing, firsts, runs, strict=True)
+    for solver, prepared, first, (result, seconds) in each:
         # CasADi compiles while it is prepared, and JAX at the first call.
-        compiling = max(first - seconds, 0) + preparing * (solver == "casadi_sqp")
-    solved = judge.solved_fraction(problem, result.x, result.success)
-    return seconds / COUNT, compiling, solved, np.mean(result.steps)
+        compiling = first if is_loop else max(first - seconds, 0)
+        compiling += prepared * (solver == "casadi_sqp")
+        solved = judge.is_solved(problem, result.x, result.success).sum()
+        found[solver] = seconds / len(starts), compiling, f"{solved} of {len(starts)}"
+    return found
 
 
 def print_throughput():
     from .peers import casadi_sqp  # here, so that CasADi is not in the memory measured below
 
-    rows, crossings, too_slow = [], [], set()
+    rows, crossings, solves, too_slow = [], [], {}, set()
 
     def measure(solver, name):
         if solver == "slsqp":  # the yardstick gets all the time that it needs
-            return isolated(_throughput, solver, name, environment=FOR_SCIPY)
-        return isolated(_throughput, solver, name, timeout=PEER_TIMEOUT)
+            return isolated(_throughput, (solver,), name, environment=FOR_SCIPY)
+        return isolated(_throughput, (solver,), name, timeout=PEER_TIMEOUT) or {solver: None}
 
     for name in NAMES:  # from the smallest up, so a peer that runs out of time is not asked again
-        found = {solver: measure(solver, name) for solver in SOLVERS if solver not in too_slow}
+        found = isolated(_throughput, QUICK, name)
+        for solver in SOLVERS:
+            found |= {} if solver in (*QUICK, *too_slow) else measure(solver, name)
         too_slow |= {solver for solver, result in found.items() if result is None}
         ours, slsqp = found["multistart"], found["slsqp"]
         for solver, result in found.items():
             if result is None:
                 rows.append([name, SOLVERS[solver], f"no result in {PEER_TIMEOUT} s", *[""] * 4])
                 continue
-            each, compiling, solved, _ = result
+            each, compiling, solved = result
             ratios = times(slsqp[0] / each), times(each / ours[0])
-            cells = duration(each), f"{solved * COUNT:.0f}", *ratios, duration(compiling)
+            cells = duration(each), solved, *ratios, duration(compiling)
             rows.append([name, SOLVERS[solver], *cells])
         crossings.append([name, f"{(ours[1] - slsqp[1]) / (slsqp[0] - ours[0]):.0f}"])
+        problem = mx.problems.get(name)
+        done = operations.count(problem.fun, _starts(problem, 32), **problem.options)
+        solves[f"A start of {name}"] = done, ours[0]
     header = ["problem", "solver", "each start", "solved", "speed / SLSQP's"]
-    print_table(f"{COUNT} starts in [-3, 3]^n", [*header, "time / multistart's", "compiling"], rows)
+    print_table("Starts in [-3, 3]^n", [*header, "time / multistart's", "compiling"], rows)
     if casadi_sqp.COMPILER is None:
         print("\nNo C compiler was found, so `sqpmethod` was interpreted, which is slower.")
+    operations.print_shares(solves)
     print_table("Overtaking SLSQP, compilation counted", ["problem", "starts"], crossings)
 
 
@@ -122,7 +131,7 @@ def print_stragglers():
         spiral = jnp.append(valley + 0.005 * far @ far, 0)
         return jnp.where(x[0] > 500, spiral, cb2.fun(jnp.minimum(x, 500)))
 
-    easy = _starts(cb2, 10 * COUNT)
+    easy = _starts(cb2, 2 * COUNT)
     mixed = easy.copy()
     mixed[::100] += np.array([1100, 0])
     runs = [fastest(lambda s: mx.multistart(fun, s).solutions, s) for s in (easy, mixed)]

@@ -1,5 +1,6 @@
 """Timing, and Markdown tables."""
 
+import math
 import time
 
 import jax
@@ -25,6 +26,17 @@ def fastest(function, *arguments, budget=1.0):
     while sum(times) < budget:
         times.append(timed(function, *arguments)[1])
     return result, min(times)
+
+
+def in_turns(*functions, turns=9, budget=0.2):
+    """As `fastest` for each. They take turns, so that all meet the machine's quiet moments."""
+    results, least = [timed(function)[0] for function in functions], [math.inf] * len(functions)
+    for _ in range(turns):
+        for index, function in enumerate(functions):
+            end = time.perf_counter() + budget
+            while time.perf_counter() < end:
+                least[index] = min(least[index], timed(function)[1])
+    return list(zip(results, least, strict=True))
 
 
 def least_times(function, *arguments, calls=5):

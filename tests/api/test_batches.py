@@ -1,6 +1,7 @@
 """The solver under `jit`, `vmap` and `scan`, and its lowering for other devices."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ import minimaxix as mx
 from benchmarks import judge
 from minimaxix._linalg.batches import loops_over_batches
 from minimaxix._methods.sqp.session import Session
+from minimaxix._tracing import walker
 
 
 @pytest.fixture
@@ -64,6 +66,34 @@ def test_lowers_for_cuda_without_a_host_callback(name):
     assert "stablehlo.while" in module
     for unwanted in ("python_gpu_callback", "stablehlo.send", "@lapack", "xla_cpu"):
         assert unwanted not in module
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_only_a_cpu_loops_over_the_cases(device, request):
+    if device == "gpu":
+        request.getfixturevalue("as_on_a_gpu")
+    problem, count = mx.problems.get("cb2"), 37
+    equations = walker.equations(batched(problem).trace(starts_for(problem, count)).jaxpr.jaxpr)
+    assert any(eqn.params.get("length") == count for eqn in equations) == (device == "cpu")
+
+
+def test_a_case_does_not_depend_on_its_neighbours():
+    """Lines through tilted parabolas, in several groups and a part of one."""
+    t, rng = np.linspace(-1, 1, 21), np.random.default_rng(0)
+    error = lambda c, y: c[0] + c[1] * t - y
+    fit = jax.jit(jax.vmap(lambda y: mx.solve(error, jnp.zeros(2), args=(y,), absolute=True)))
+    heights = rng.uniform(1, 9, 150)
+    data = heights[:, None] * t[None, :] ** 2 + rng.normal(size=(150, 1)) * t[None, :]
+    sols = fit(data)
+    assert sols.success.all()
+    np.testing.assert_allclose(sols.value, heights / 2, rtol=1e-7)
+
+    order, spoilt = rng.permutation(150), data.copy()
+    spoilt[::3] *= np.resize([np.nan, 1e30, 0], 50)[:, None]
+    others, is_kept = fit(spoilt[order]), order % 3 != 0
+    assert (others.status[order % 9 == 0] == mx.Status.NONFINITE).all()
+    for new, old in zip(*map(jax.tree.leaves, (others, sols)), strict=True):
+        np.testing.assert_array_equal(new[is_kept], old[order][is_kept])
 
 
 def test_a_program_traced_on_a_cpu_lowers_for_cuda():

@@ -106,3 +106,14 @@ def test_every_product_is_lowered_at_full_precision(function, entry):
     ]
     assert any("7x7xf32" in line for line in products)
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_float64_asks_for_no_precision_on_a_cpu_where_that_is_slow(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    basis = np.ones((200 + (backend == "cpu"), 12))  # so that no solver is shared
+    with jax.enable_x64(True):
+        solve = jax.jit(lambda x0: mx.solve(lambda x: basis @ x, x0, absolute=True).x)
+        text = solve.lower(np.ones(12)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert {"HIGHEST" in line for line in products} == {backend == "gpu"}

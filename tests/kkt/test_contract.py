@@ -41,6 +41,7 @@ CASES = {
     "banded": (chain(300), "banded"),
     "reordered": (chain(500, is_shuffled=True, has_border=True), "banded"),
     "general": (chain(500, 23, is_shuffled=True, has_border=True), "sparse"),
+    "general, as a band": (chain(500, 23) | {"eq": lambda x: x[:2] * x[2:4]}, "sparse"),
     "working set": (chain(120, is_shuffled=True, has_border=True, copies=40), "banded"),
 }
 

@@ -14,9 +14,10 @@ from scipy.optimize import linprog, minimize
 import minimaxix as mx
 from benchmarks.sparse_models import flattened, pendulum, shuffled_chain
 from minimaxix._api.task import prepare
-from minimaxix._kkt import general
+from minimaxix._kkt import choice, general
 from minimaxix._kkt.fill import estimated_operations
 from minimaxix._tracing.program import Layout
+from minimaxix._tracing.sparsity import remembered
 
 SIDE = 20
 BUMP = np.exp(-20 * np.add.outer(*2 * [np.linspace(-0.4, 0.6, SIDE) ** 2]))
@@ -59,12 +60,21 @@ def without_the_extra(monkeypatch):
     monkeypatch.setattr(general, "is_installed", lambda: False)
 
 
-def test_a_grid_matches_a_linear_program_and_names_its_system(least_load, capsys):
+@pytest.mark.parametrize("library", ["LAPACK", "qdldl"])
+def test_a_grid_matches_a_linear_program_and_names_its_system(
+    library, least_load, capsys, monkeypatch
+):
+    if library == "qdldl":
+        monkeypatch.setattr(general, "_BAND_SPEED", 0)
+        monkeypatch.setattr(choice, "_structures", {})
+        monkeypatch.setattr(
+            choice, "remembered", lambda find, *key: remembered(find, *key, library)
+        )
     sol = plate(verbose=True)
     jax.effects_barrier()
     assert sol.success
     assert_allclose(sol.value, least_load, rtol=1e-7)
-    assert "sparse, by qdldl" in capsys.readouterr().out
+    assert f"sparse, by {library}" in capsys.readouterr().out
 
 
 def tension(u, target):

@@ -20,8 +20,8 @@ def tiered(function: Callable[..., Any], task: Task, *static: Hashable) -> Tiere
     if all(program.is_reusable for program in problem.programs):
         shapes = problem.variables, *(term.layout for term in problem.terms)  # for black boxes
         key = task.settings, problem.programs, problem.structure, shapes
-        return _recent(function, static, key)
-    return uncached(function, static)
+        return _recent(function, problem.dtype, static, key)
+    return uncached(function, problem.dtype, static)
 
 
 def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Callable[..., Any]:
@@ -30,15 +30,18 @@ def compiled(function: Callable[..., Any], task: Task, *static: Hashable) -> Cal
 
 
 def uncached(
-    function: Callable[..., Any], static: tuple[Hashable, ...] = (), key: Hashable = None
+    function: Callable[..., Any],
+    dtype: Any,
+    static: tuple[Hashable, ...] = (),
+    key: Hashable = None,
 ) -> Tiered:
     """JAX keeps what it compiles for as long as the function lives, so each key gets its own."""
 
     @wraps(function)
-    def solver(task: Task, *arguments: Any) -> Any:
+    def solver(*arguments: Any) -> Any:
         # The caller's rule of promotion is for the caller's functions, which are traced already.
-        with full_precision(task.model.dtype), jax.numpy_dtype_promotion("standard"):
-            return function(*static, task, *arguments)
+        with full_precision(dtype), jax.numpy_dtype_promotion("standard"):
+            return function(*static, *arguments)
 
     del solver.__wrapped__  # its signature has the static arguments too
     return Tiered(solver)

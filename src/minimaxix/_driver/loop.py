@@ -203,7 +203,9 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
     is_long = carry.account.steps > run.start_step + _LEAD_PATIENCE * run.method.patience
     is_thorough = is_stuck | (is_long & carry.is_promising & run.verdict.takes_any_point)
     is_rough = carry.status == Status.CONVERGED
-    asked = problem if problem.rough_tol is None else replace(problem, live=problem.live & ~is_rough)
+    asked = (
+        problem if problem.rough_tol is None else replace(problem, live=problem.live & ~is_rough)
+    )
     point, spent = _alone(run, lambda: run.verdict.assess(asked, seen, is_thorough))
     if problem.rough_tol is not None:
         scale = jnp.abs(seen.value) + NOISE_ALLOWANCE * carry.progress.last_noise / problem.tol

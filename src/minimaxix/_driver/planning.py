@@ -90,12 +90,12 @@ class Plan(NamedTuple):
         return Advice(is_newton, self.is_modelled, self.idle == 0, has_ended, is_converged)
 
 
-def first_plan(x: Array, is_warm: Array, may_be_rough: bool) -> Plan:
+def first_plan(x: Array, is_warm: Array | bool, may_be_rough: bool = False) -> Plan:
     unknown, no, none = jnp.full((), jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
     point = Candidate(x, unknown, unknown, unknown, no)
     task = jnp.int32(Phase.MEASURE_START), x, no | is_warm, jnp.int32(RUNNING)
-    rough_tol = jnp.where(may_be_rough & ~is_warm, _FORCING, 0).astype(x.dtype)
-    return Plan(*task, *[point] * 4, no, unknown, none, none, none, no, no, rough_tol)
+    rough_tol = jnp.where(may_be_rough & ~jnp.asarray(is_warm), _FORCING, 0).astype(x.dtype)
+    return Plan(*task, point, point, point, point, no, unknown, none, none, none, no, no, rough_tol)
 
 
 @staging.inlined

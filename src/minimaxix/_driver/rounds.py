@@ -86,9 +86,10 @@ def _in_rounds(
 
 
 def _may_be_rough(settings: Settings, problem: Problem) -> bool:
-    """Not at kinks, where the estimate of a step says little about the error."""
+    """Not where a step's estimate says little, as at kinks, or models need exact multipliers."""
+    needs_models = any(term.needs_models for term in problem.searched)
     has_kinks = settings.has_hard_kinks or any(term.is_softenable for term in problem.terms)
-    return settings.method._resumes_quickly and not has_kinks
+    return settings.method._resumes_quickly and not (has_kinks or needs_models)
 
 
 def _finite_solver(settings: Settings, problem: Problem, max_steps: Array) -> Any:

@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._linalg.stacks import join
-from .._model.problem import Problem, along
+from .._model.directional import along
+from .._model.problem import Problem
 from .._terms.softening import Softness
 from .._tracing.sparsity import Readings, Sets, TooDenseError, pattern_of
 

@@ -51,7 +51,9 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
 
             def group(first: Array) -> Any:
                 cases = jnp.minimum(first + jnp.arange(size), count - 1)
-                own = (a if axis is None else a[cases] for a, axis in zip(leaves, axes, strict=True))
+                own = (
+                    a if axis is None else a[cases] for a, axis in zip(leaves, axes, strict=True)
+                )
                 return jax.vmap(flat, axes)(*own)
 
             if count <= _GROUP:

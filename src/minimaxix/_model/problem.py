@@ -24,6 +24,7 @@ from .._terms.term import Searched, Term, outputs_of
 from .._terms.working_set import WorkingSet
 from .._tracing.identity import at_identity
 from .._tracing.program import Layout, Program
+from .directional import along_each, curvature_along_each, mended
 
 # This power of the largest number has a square that is finite, with room for sums.
 _PADDING_EXPONENT = 0.45
@@ -340,14 +341,14 @@ class Problem:
         Entries that are not finite become zero, if `rounding` can tell the rows without a slope.
         """
         folded = self.cones.folded(self._for_curvature(x, multipliers))
-        outputs, slopes, curvature = _along_each(self.groups, x, folded, directions)
+        outputs, slopes, curvature = along_each(self.groups, x, folded, directions)
         slopes = list(map(finite, slopes)) if self.modes.forward else slopes
         return self.rows_from(outputs), slopes, finite(curvature)
 
     def curvature_along(self, x: Array, multipliers: Array) -> Callable[[Array], Array]:
         """As a pytree, the function from n directions to the Hessian's products with them."""
         folded = self.cones.folded(self._for_curvature(x, multipliers))
-        return jax.tree_util.Partial(_curvature_along_each, self.groups, x, folded)
+        return jax.tree_util.Partial(curvature_along_each, self.groups, x, folded)
 
     def gradients(self, x: Array, outputs: np.ndarray) -> Array:
         """The gradients of a few outputs, which are numbered through all the terms."""
@@ -357,7 +358,7 @@ class Problem:
             if own.size:
                 function = lambda x, term=term, own=own: term.guarded()(x)[own]
                 rows = jax.jacrev(function)(x)
-                found.append(_mended(function, x, rows) if self.modes.forward else rows)
+                found.append(mended(function, x, rows) if self.modes.forward else rows)
             first += term.size
         return join(found)
 
@@ -367,36 +368,6 @@ class Problem:
         return self.cones.for_curvature(multipliers, self.rows(x)[: self.n_components])
 
 
-def along(groups: Any, x: Array, folded: list[Array], direction: Array) -> tuple[Any, Any, Array]:
-    """The outputs of each group, and the slopes of those and of the Lagrangian's gradient.
-
-    `folded` has, for each group, one multiplier for each of its outputs.
-    """
-
-    def with_gradient(x: Array, folded: list[Array]) -> tuple[list[Array], Array]:
-        outputs, pull = jax.vjp(lambda x: [outputs_of(group, x) for group in groups], x)
-        return outputs, pull(folded)[0]
-
-    if Modes.of(program for group in groups for term in group for program in term.programs).forward:
-        (outputs, _), slopes = jax.jvp(lambda x: with_gradient(x, folded), (x,), (direction,))
-        return outputs, *slopes
-    _, pull, outputs = jax.vjp(lambda *a: with_gradient(*a)[::-1], x, folded, has_aux=True)
-    curvature, slopes = pull(direction)
-    return outputs, slopes, curvature
-
-
-# These two take the terms alone, so that more of their uses share a trace.
-@staging.traced_once
-def _along_each(groups: Any, x: Array, folded: list[Array], directions: Array) -> Any:
-    # The outputs are the same for all, but `vmap` cannot tell once they have passed a `new_ref`.
-    outputs, *derivatives = jax.vmap(partial(along, groups, x, folded))(directions)
-    return [each[0] for each in outputs], *derivatives
-
-
-def _curvature_along_each(*arguments: Any) -> Array:
-    return finite(_along_each(*arguments)[2])
-
-
 @staging.traced_once
 def _rounding(groups: Any, x: Array) -> list[Array]:
     return [join([term.rounding(x) for term in group], x.dtype) for group in groups]
@@ -404,19 +375,6 @@ def _rounding(groups: Any, x: Array) -> list[Array]:
 
 def _largest(first: Array, others: Iterable[Array | None]) -> Array:
     return reduce(jnp.maximum, (other for other in others if other is not None), first)
-
-
-def _mended(function: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
-    """Forward mode for each column that reverse mode has lost, as in the idle side of a `where`."""
-
-    def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        jacobian, is_lost = state
-        is_next = jnp.arange(x.size) == jnp.argmax(is_lost)
-        column = finite(jax.jvp(function, (x,), (is_next.astype(x.dtype),))[1])
-        return jnp.where(is_next[None, :], column[:, None], jacobian), is_lost & ~is_next
-
-    is_lost = ~jnp.all(jnp.isfinite(jacobian), axis=0) & jnp.all(jnp.isfinite(function(x)))
-    return staging.while_loop(lambda state: jnp.any(state[1]), mend, (jacobian, is_lost))[0]
 
 
 def small(dtype: Any) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jax.experimental import io_callback
 
+from minimaxix._host import compute_on_host
+
 FLOATS, COMPLEX = (np.float32, np.float64), (np.complex64, np.complex128)
 INTEGERS = (np.int8, np.int32, np.int64, np.uint8, np.uint32, np.uint64)
 REALS, BITS = (*FLOATS, *INTEGERS), (*INTEGERS, bool)
@@ -298,6 +300,10 @@ def select(rng, x):
     return [choose, *others, *flags, rng.integers(3, size=x.shape, dtype=np.int32)]
 
 
+def in_place(x):
+    return compute_on_host(np.flip, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
 def callback(call):
     def make(rng, x):
         return [lambda x: call(lambda x: np.flip(x), jax.ShapeDtypeStruct(x.shape, x.dtype), x)]
@@ -450,6 +456,7 @@ CASES = {
     "cholesky": factorisations,
     "triangular_solve": triangular_systems,
     "pure_callback": callback(jax.pure_callback),
+    "buffer_callback": lambda rng: [(in_place, (rng.normal(size=3).astype(t),)) for t in FLOATS],
     "io_callback": callback(io_callback),
     "debug_callback": generated(debug_callback, (np.float32, np.int32)),
 }

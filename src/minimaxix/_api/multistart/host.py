@@ -50,7 +50,7 @@ def drive_from_host(
     total = len(jax.tree.leaves(starts)[0])
     solver, table = compiled(_solutions, task, chunking), Table(total, task.model.watch)
     with closing(ProgressBar(total, progress)) as bar:
-        single = _SINGLES.setdefault(solver, uncached(solve_plainly))
+        single = _SINGLES.setdefault(solver, uncached(solve_plainly, task.model.dtype))
         if chunking.mesh is None:
             is_simulated = any(term.is_on_host for term in task.model.terms)
             solve = _solve_side_by_side if is_simulated else _interpret_while_it_pays

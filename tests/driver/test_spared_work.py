@@ -1,0 +1,39 @@
+"""The steps and verdicts that a solve leaves out change neither its result nor its record."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import minimaxix as mx
+from minimaxix._driver import planning
+
+
+def test_a_point_that_the_verdict_refuses_counts_once(capsys):
+    saddle, heard = lambda x: 1 + x[0] ** 2 - x[1] ** 2 + x[1] ** 4, []
+    listen = lambda step: heard.append(step.steps)
+    sol = mx.solve(saddle, np.array([1.0, 0]), callback=listen, verbose=True, history=True)
+    assert sol.success and sol.value == pytest.approx(0.75, rel=1e-8)
+    assert np.any(np.abs(sol.history.value[: sol.steps] - 1) < 1e-9)  # it has been on the saddle
+    assert heard == list(range(1, sol.steps + 1))
+    lines = capsys.readouterr().out.splitlines()
+    assert [int(line.split()[0]) for line in lines[1:]] == list(range(sol.steps + 1))
+
+
+def test_a_rough_round_is_no_success_even_if_its_samples_miss_nothing():
+    """The worst cases are the ends, which the first samples hold."""
+    sol = mx.solve(mx.over(lambda c, t: c - jnp.exp(t), 0, 1), 0.0, absolute=True)
+    assert sol.success and sol.value == pytest.approx((np.e - 1) / 2, rel=1e-8)
+    assert sol.active.sum() == 2
+
+
+def test_rough_rounds_reach_chebyshevs_error_in_fewer_steps(monkeypatch):
+    def solve(degree):
+        error = lambda c, t: jnp.cos(np.arange(degree + 1) * jnp.arccos(t)) @ c - 1 / (t - 1.1)
+        sol = mx.solve(mx.over(error, -1, 1), np.zeros(degree + 1), absolute=True)
+        assert sol.success
+        assert sol.value == pytest.approx((1.1 - 0.21**0.5) ** degree / 0.21, rel=1e-7)
+        return sol.evaluations.hessians
+
+    rough = solve(16)
+    monkeypatch.setattr(planning, "_FORCING", 0.0)
+    assert rough < solve(15)  # a smaller problem, which has a solver of its own
