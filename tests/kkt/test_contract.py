@@ -32,16 +32,22 @@ def chain(n, reach=1, is_shuffled=False, has_border=False, copies=1):
     }
 
 
+def on_a_grid(x):
+    u = x[np.random.default_rng(1).permutation(500)].reshape(20, 25)
+    return u[:-2, 1:-1] * u[2:, 1:-1] + u[1:-1, :-2] * jnp.sin(u[1:-1, 2:]) + u[1:-1, 1:-1]
+
+
 # The problem, and either a kind of system or the name of the factoriser that it should get.
 CASES = {
     "small": (chain(5), DenseSystem.at),
+    "small, by LAPACK": (chain(20), DenseSystem.at),
     "dense": (chain(120, has_border=True), DenseSystem.at),
     "matrix-free": (chain(12), MatrixFreeSystem),
     "declared": (chain(90) | {"method": mx.InteriorPoint(bandwidth=1)}, "banded"),
     "banded": (chain(300), "banded"),
     "reordered": (chain(500, is_shuffled=True, has_border=True), "banded"),
     "general": (chain(500, 23, is_shuffled=True, has_border=True), "sparse"),
-    "general, as a band": (chain(500, 23) | {"eq": lambda x: x[:2] * x[2:4]}, "sparse"),
+    "general, as a band": (chain(500) | {"eq": None, "ineq": on_a_grid}, "sparse"),
     "working set": (chain(120, is_shuffled=True, has_border=True, copies=40), "banded"),
 }
 

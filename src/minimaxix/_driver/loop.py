@@ -111,21 +111,20 @@ def _advance(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     point, spent = _estimate(problem, report)
     carry = _weighed(run, problem, carry._replace(state=state), report, point)
     steps, evaluations, trail = carry.account
-    is_new = problem.live & ~jnp.asarray(report.is_repeated)
     if run.settings.verbose:
         row = steps - run.first_step, point.value, point.violation, point.error
-        print_step(is_new, *row, *run.method._system(problem))
+        print_step(problem.live, *row, *run.method._system(problem))
     trail = trail and trail.recorded(steps, point)
     carry = carry._replace(account=Account(steps, evaluations + spent, trail))
-    return carry if problem.watch is None else _watched(run, problem, carry, is_new)
+    return carry if problem.watch is None else _watched(run, problem, carry)
 
 
 @staging.inlined
-def _watched(run: Run, problem: Problem, carry: _Carry, is_new: Array) -> _Carry:
+def _watched(run: Run, problem: Problem, carry: _Carry) -> _Carry:
     """Tell the watch about the step, and stop if it says so."""
     assert problem.watch is not None
     (steps, evaluations, _), may_stop = carry.account, carry.status != Status.NONFINITE
-    is_new &= may_stop & ((steps > run.start_step) | (steps == 0))
+    is_new = problem.live & may_stop & ((steps > run.start_step) | (steps == 0))
     news = News(steps, *carry.latest[:4], evaluations[0], is_new)
     stops = problem.watch.says_stop(news) & may_stop
     status = jnp.where(stops, jnp.int32(Status.STOPPED), carry.status)
@@ -136,10 +135,7 @@ def _watched(run: Run, problem: Problem, carry: _Carry, is_new: Array) -> _Carry
 def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: Estimate) -> _Carry:
     """Count the step, rank its point, and apply the stopping rules."""
     steps, tol, patience = carry.account.steps + 1, problem.tol, run.method.patience
-    progress = track(problem, carry.progress, point, patience)
-    if report.is_repeated is not False:
-        steps, progress = select(report.is_repeated, (steps - 1, carry.progress), (steps, progress))
-    is_first = steps == run.start_step
+    progress, is_first = track(problem, carry.progress, point, patience), steps == run.start_step
     is_misled = (steps > run.start_step + _LEAD_PATIENCE * patience) & (carry.best.value > run.bar)
     is_idle, is_late = (progress.idle > patience) | is_misled, steps >= run.last_step
     status = failure(problem, report, point, run.first_size, is_first, is_idle, is_late)
@@ -159,8 +155,6 @@ def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: E
             is_promising |= is_near_zero & (point.value > carry.best.value / 2)
         is_promising &= ~progress.is_noise_passing | (status != RUNNING)
     may_be_minimum = ~jnp.asarray(report.saddle)
-    if report.is_repeated is not False:  # it has had its verdict, unless it is now the last
-        may_be_minimum &= ~report.is_repeated | (status != RUNNING)
     if problem.rough_tol is not None:
         is_enough = is_roughly_solved(problem, point)
         status, keep = first_of({Status.CONVERGED: is_enough}, status), keep | is_enough

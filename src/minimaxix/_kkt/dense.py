@@ -26,6 +26,8 @@ DENSE_LIMIT = 10_000
 _ROUNDINGS = 2
 # Cholesky's factor is kept if rounding is at most this share of the curvature in any direction.
 _CHOLESKY_ERROR = 1e-2
+# Up to this many operations, inverting that factor costs less than the kernels that it saves.
+_CHEAP = 1e5
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +61,8 @@ class DenseSystem:
         rows, jacobians, hessian = problem.derivatives(x, multipliers)
         along = problem.curvature_along(x, multipliers) if all(problem.modes) else None
         levels = 1 + (problem.n_rows > problem.n_components)
-        if problem.n + levels <= UNROLLED_ORDER:
+        is_cheap = problem.n**2 * (problem.n + problem.n_rows) <= _CHEAP
+        if is_cheap or problem.n + levels <= UNROLLED_ORDER:
             return SmallSystem(rows, hessian, along, join(problem.cones.mirrored(jacobians)))
         slopes = jnp.concatenate([part.T for part in jacobians if part.size], axis=1)
         return LargeSystem(rows, hessian, along, slopes, problem.cones)

@@ -19,10 +19,12 @@ def correct_inertia(
     raised: Callable[[Array], Array],
     largest: float,
     live: Array | bool = True,
+    is_needless: Array | bool = False,
 ) -> tuple[Factor, Array]:
     """The factor of K + shift * diag(metric), and the shift.
 
-    It tries `first`, and then `raised(shift)` until one will do or has reached `largest`.
+    It tries `first`, and then `raised(shift)` until one will do or has reached `largest`. Unless
+    `live`, it stops after the first. If `is_needless`, it tries none, and the factor means nothing.
     """
 
     shapes: Any = jax.eval_shape(system.factor, form)
@@ -36,7 +38,9 @@ def correct_inertia(
 
     def has_failed(last: tuple[Any, Array]) -> Array:
         factor, shift = last
-        return (shift < 0) | (live & ~factor.is_definite & (shift < largest))
+        return jnp.where(
+            shift < 0, ~jnp.asarray(is_needless), live & ~factor.is_definite & (shift < largest)
+        )
 
     # The first attempt is made within the loop too, so that the factorisation is compiled once.
     blank = jax.tree.map(jnp.zeros_like, lean(shapes))

@@ -40,7 +40,6 @@ class Report:
         evaluations: What the step evaluated; by default the values and their derivatives, once.
         evidence: What the method's `Verdict` needs besides.
         newton: From a method that has one, its Newton step from x.
-        is_repeated: The last report was on this point too, and took no step. The two count as one.
     """
 
     x: Array
@@ -57,4 +56,3 @@ class Report:
     evaluations: Evaluations = _ONCE
     evidence: Any = None
     newton: NewtonStep | None = None
-    is_repeated: Array | bool = False

@@ -9,7 +9,6 @@ Each has a slack and a dual, stacked in one vector of three parts:
 The two *levels* t and u move with x, so every point within the bounds is interior.
 """
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,12 +33,6 @@ class Iterate(NamedTuple):
     tried: Any = None  # with working sets, the last trial point and `all_outputs` there
 
 
-class Pause(IntEnum):
-    """The method pauses once, for the verdict on the first point that seems optimal."""
-
-    TO_COME, NOW, OVER = range(3)
-
-
 class Memory(NamedTuple):
     """What one step passes to the next, besides the iterate."""
 
@@ -53,7 +46,6 @@ class Memory(NamedTuple):
     least_variation: Array  # the least `Scales.variation` so far, which estimates F's own
     is_first: Array
     is_restoring: Array  # whether the constraints share one width, to minimise the violation
-    pause: Array
 
 
 class Barrier:

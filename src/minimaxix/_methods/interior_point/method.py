@@ -99,7 +99,7 @@ class InteriorPoint(Method):
             working, multipliers = working_set.first(problem, x)
         barrier = Barrier(problem.one_sided().restricted(working.chosen if working else None))
         iterate = first_iterate(barrier, self.linearise, x, multipliers)
-        if working and _is_fixed(problem):
+        if working and not any(term.is_softenable for term in problem.terms):  # those change
             iterate = iterate._replace(tried=working_set.untried(barrier.problem))
         return State(iterate, first_memory(iterate.x), working)
 
@@ -107,12 +107,6 @@ class InteriorPoint(Method):
         (iterate, memory, working), view = state, problem.one_sided()
         if working:
             iterate, working, view = working_set.renewed(view, iterate, working)
-        given = Barrier(view), self.linearise, iterate, memory
-        iterate, memory, report = step(*given, _is_fixed(problem))
+        iterate, memory, report = step(Barrier(view), self.linearise, iterate, memory)
         chosen = working.chosen if working else None
         return State(iterate, memory, working), replace(report, chosen=chosen)
-
-
-def _is_fixed(problem: Problem) -> bool:
-    """Softened kinks are sharpened from step to step."""
-    return not any(term.is_softenable for term in problem.terms)

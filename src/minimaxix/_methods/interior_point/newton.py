@@ -51,6 +51,7 @@ class NewtonSystem:
         memory: Memory,
         on_u: Array,
         live: Array,
+        is_needless: Array | bool,
     ):
         self._barrier, self._point, self._on_u = barrier, point, on_u
         problem, scales, mu = barrier.problem, point.scales, point.mu
@@ -92,7 +93,7 @@ class NewtonSystem:
         first = jnp.maximum(first, problem.eps)
         raised = lambda shift: jnp.maximum(_SHIFT_GROWTH * shift, first)
         self._factor, self.shift = correct_inertia(
-            system, form, self.metric, memory.damping, raised, _LARGEST_SHIFT, live
+            system, form, self.metric, memory.damping, raised, _LARGEST_SHIFT, live, is_needless
         )
         self.is_indefinite, self.is_valid = self.shift > memory.damping, self._factor.is_definite
         self.damping = self.shift * self.metric + proximal + rounding

@@ -9,7 +9,7 @@ from ..._linalg.stacks import cut, join
 from ..._model.evaluations import Evaluations
 from ..._model.problem import Problem
 from . import perturbation
-from .barrier import Barrier, Iterate, Memory, Pause
+from .barrier import Barrier, Iterate, Memory
 from .restoration import WIDEST_ELASTIC
 from .scaling import natural_widths, units
 
@@ -47,7 +47,6 @@ def first_memory(x: Array) -> Memory:
         least_variation=zero + jnp.inf,
         is_first=jnp.array(True),
         is_restoring=jnp.array(False),
-        pause=jnp.int32(Pause.TO_COME),
     )
 
 

@@ -1,4 +1,4 @@
-"""The steps and verdicts that a solve leaves out change neither its result nor its record."""
+"""Early rounds of a search are solved roughly, which saves steps and costs no accuracy."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,17 +6,6 @@ import pytest
 
 import minimaxix as mx
 from minimaxix._driver import planning
-
-
-def test_a_point_that_the_verdict_refuses_counts_once(capsys):
-    saddle, heard = lambda x: 1 + x[0] ** 2 - x[1] ** 2 + x[1] ** 4, []
-    listen = lambda step: heard.append(step.steps)
-    sol = mx.solve(saddle, np.array([1.0, 0]), callback=listen, verbose=True, history=True)
-    assert sol.success and sol.value == pytest.approx(0.75, rel=1e-8)
-    assert np.any(np.abs(sol.history.value[: sol.steps] - 1) < 1e-9)  # it has been on the saddle
-    assert heard == list(range(1, sol.steps + 1))
-    lines = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[0]) for line in lines[1:]] == list(range(sol.steps + 1))
 
 
 def test_a_rough_round_is_no_success_even_if_its_samples_miss_nothing():
