@@ -19,7 +19,7 @@ def run_in_batch(settings: Settings, problem: Problem, x0: Array, max_steps: Arr
     """`run`, with the rule for `vmap` that suits the device and the problem."""
     given = problem, x0, max_steps
     if is_grouped(settings, problem):
-        return in_groups(partial(run, replace(settings, is_grouped=True)), *given)
+        return in_groups(partial(run, replace(settings, is_grouped=True)), problem.live, *given)
     return case_by_case(partial(run, settings), *given, always=settings.method._is_on_host)
 
 

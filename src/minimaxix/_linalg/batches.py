@@ -36,38 +36,38 @@ def case_by_case(function: Callable[..., Any], *arguments: Any, always: bool = F
     return _with_rule(sequential_vmap, function, arguments)
 
 
-def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_groups(function: Callable[..., Any], is_wanted: Any, *arguments: Any) -> Any:
     """`function(*arguments)`, which under `vmap` is vectorised over a few cases at a time.
 
     XLA fuses the inner loops of a small solve, but not the code around them, whose hundreds of
     kernels would cost each case as much to launch. So a group shares those, and `function` runs its
-    inner loops `case_by_case`.
+    inner loops `case_by_case`. A group in which no case `is_wanted` may give zeros.
     """
 
     def with_rule(flat: Callable[..., Any]) -> Any:
         def rule(count: int, is_batched: list[bool], *leaves: Any) -> Any:
-            size = min(_GROUP, count)
-            axes = [0 if each else None for each in is_batched]
+            together = jax.jit(jax.vmap(flat, [0 if each else None for each in is_batched]))
 
             def group(first: Array) -> Any:
-                cases = jnp.minimum(first + jnp.arange(size), count - 1)
-                own = (
-                    a if axis is None else a[cases] for a, axis in zip(leaves, axes, strict=True)
-                )
-                return jax.vmap(flat, axes)(*own)
+                cases = jnp.minimum(first + jnp.arange(_GROUP), count - 1)
+                own = [a[cases] if each else a for a, each in zip(leaves, is_batched, strict=True)]
+                if not is_batched[-1]:
+                    return together(*own)
+                blank = lambda: jax.tree.map(jnp.zeros_like, together.eval_shape(*own))
+                return lax.cond(jnp.any(own[-1]), lambda: together(*own), blank)
 
             if count <= _GROUP:
-                outputs = jax.vmap(flat, axes)(*leaves)
+                outputs = together(*leaves)
             else:
-                groups = lax.map(group, jnp.arange(0, count, size))
-                outputs = [a.reshape(len(a) * size, *a.shape[2:])[:count] for a in groups]
+                groups = lax.map(group, jnp.arange(0, count, _GROUP))
+                outputs = [a.reshape(len(a) * _GROUP, *a.shape[2:])[:count] for a in groups]
             return outputs, [True] * len(outputs)
 
         grouped = custom_vmap(flat)
         grouped.def_vmap(rule)
         return grouped
 
-    return _with_rule(with_rule, function, arguments)
+    return _with_rule(with_rule, lambda given, _: function(*given), (arguments, is_wanted))
 
 
 def _with_rule(decorator: Callable[..., Any], function: Callable[..., Any], arguments: Any) -> Any:

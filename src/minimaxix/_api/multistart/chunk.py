@@ -19,6 +19,8 @@ _TINY_JACOBIAN = 256
 _LANES = 192
 # The most numbers and the most starts in a chunk: to stay in a CPU's cache, and to fill a GPU.
 _ON_A_CPU, _ON_A_GPU = (2**18, 1024), (2**25, 8192)
+# Starts in groups take microseconds, so it takes this many for the call not to count.
+_IN_GROUPS = 4096
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Chunking:
         if is_cpu and is_hosted and mesh is None and _gains_from_lockstep(task, n, rows):
             return cls(batch_size or _LANES, None, True)
         numbers, starts = _ON_A_CPU if is_cpu else _ON_A_GPU
+        starts = _IN_GROUPS if is_grouped(task.settings, task.model) else starts
         if not is_cpu:  # besides its result, each start then holds its matrices
             kept += n * (n + rows) * (task.settings.method.is_dense and not task.model.structure)
         fitting = min(numbers // kept, starts)
