@@ -26,3 +26,13 @@ def test_rough_rounds_reach_chebyshevs_error_in_fewer_steps(monkeypatch):
     rough = solve(16)
     monkeypatch.setattr(planning, "_FORCING", 0.0)
     assert rough < solve(15)  # a smaller problem, which has a solver of its own
+
+
+def test_a_solve_that_is_cut_off_after_any_step_keeps_its_best_point():
+    error = lambda c, t: sum(c[k] * t**k for k in range(5)) - jnp.exp(t) * jnp.sin(3 * t)
+    given = {"ineq": lambda c: jnp.array([c[1] - 2.5, c[0] - 50]), "absolute": True}
+    band = mx.over(error, -1, 1)
+    sols = [mx.solve(band, np.zeros(5), max_steps=k, compile=False, **given) for k in range(7, 13)]
+    for sol in sols:
+        assert sol.violation <= 1e-8 and sol.value < 0.2  # at the start it is 1.8
+        assert not np.any(sol.multipliers.lower) and not np.any(sol.multipliers.upper)

@@ -156,7 +156,7 @@ def _weighed(run: Run, problem: Problem, carry: _Carry, report: Report, point: E
         is_promising &= ~progress.is_noise_passing | (status != RUNNING)
     may_be_minimum = ~jnp.asarray(report.saddle)
     if problem.rough_tol is not None:
-        is_enough = is_roughly_solved(problem, point)
+        is_enough = is_roughly_solved(problem, point) & (status == RUNNING)
         status, keep = first_of({Status.CONVERGED: is_enough}, status), keep | is_enough
         may_be_minimum &= ~is_enough  # so no verdict is asked for
     return carry._replace(
@@ -204,7 +204,8 @@ def _judge(run: Run, problem: Problem, carry: _Carry) -> _Judged:
     if problem.rough_tol is not None:
         scale = jnp.abs(seen.value) + NOISE_ALLOWANCE * carry.progress.last_noise / problem.tol
         rough = point._replace(value=seen.value, violation=seen.violation, scale=scale)
-        point = select(is_rough, rough._replace(error=seen.error), point)
+        rough = rough._replace(error=seen.error, bound_multipliers=jnp.zeros_like(seen.x))
+        point = select(is_rough, rough, point)
     carry = carry._replace(account=carry.account.charged(spent))
     return _decided(run, problem, _Judged(carry, point, seen, has_failed), is_stuck)
 

@@ -48,7 +48,10 @@ class Estimate(NamedTuple):
 
 
 def is_roughly_solved(problem: Problem, point: Estimate) -> Array | bool:
-    return problem.rough_tol is not None and point.error < problem.rough_tol
+    """Only at a feasible point, since it takes the place of the best one."""
+    if problem.rough_tol is None:
+        return False
+    return (point.error < problem.rough_tol) & (point.violation <= problem.tol)
 
 
 def estimate(
