@@ -259,3 +259,11 @@ def test_generated_valleys_get_no_false_verdict(name):
     counts = valleys.tally(cases, valleys.solve_all(name, cases))
     assert counts["false"] == 0
     assert counts["solved"] >= 90
+
+
+@pytest.mark.parametrize("level", [1.0, 0.25, -64.0])
+@pytest.mark.parametrize("spread", [0, 2.0**-30])
+def test_leads_along_a_line_of_zeros_end_at_the_origin(level, spread):
+    """Each lead has less rounding than the last, all the way down to underflow."""
+    sol = mx.solve(lambda x: 4 * x - x.sum(), level + spread * np.arange(4))
+    assert sol.success and abs(sol.value) <= 1e-13 and sol.steps < 15

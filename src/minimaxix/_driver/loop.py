@@ -91,7 +91,10 @@ def descend(run: Run, problem: Problem, state: Any, before: Descent) -> Descent:
         before.ending.returned,
         jnp.array(False),
     )
-    progress = no_progress(problem.dtype)._replace(was_sloped=before.progress.was_sloped)
+    # These two speak of the whole solve: F may vanish from one lead to the next.
+    progress = no_progress(problem.dtype)._replace(
+        was_sloped=before.progress.was_sloped, largest_value=before.progress.largest_value
+    )
     carry = _Carry(state, seen, seen, progress, jnp.int32(RUNNING), no, no, account, no)
     first = _Judged(carry, before.point, seen, ~problem.live)
     carry, point, returned, _ = lax.while_loop(lambda old: ~old.is_final, step_and_judge, first)
